@@ -12,12 +12,8 @@ test: .venv/with-dev
 lint: .venv/with-dev
 	$(BIN)/ruff check .
 
-# mypy cannot follow the package-dir mapping, so it reads a tree of links in the installed shape.
-TREE ?= build/types
 types: .venv/with-dev
-	rm -rf $(TREE) && mkdir -p $(TREE)/gamec
-	ln -s $(abspath $(filter-out %/__pycache__,$(wildcard gamec/*)) grammar dsl compiler backends) $(TREE)/gamec/
-	cd $(TREE) && $(CURDIR)/$(BIN)/mypy --config-file $(CURDIR)/pyproject.toml --cache-dir $(CURDIR)/.mypy_cache -p gamec
+	$(BIN)/mypy
 
 bench: .venv/with-peers
 	$(BIN)/python benchmarks/run.py

@@ -10,26 +10,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gamec.backends import methods
-from gamec.backends.certificate import certify
-from gamec.backends.doubts import doubt
-from gamec.backends.factorization import SMALL
-from gamec.backends.run import Iterate, Run, Stop
-from gamec.backends.settings import Settings, read_options
-from gamec.backends.threads import THREADED, one_thread
-from gamec.backends.verdict import Certificate
-from gamec.compiler.problem import Problem
-from gamec.grammar.errors import GameError
+from gamec.backends.certify.doubts import doubt
+from gamec.backends.core.run import Iterate, Run, Stop
+from gamec.backends.core.settings import Settings
+from gamec.backends.core.status import Status
+from gamec.backends.core.threads import THREADED, one_thread
+from gamec.backends.core.verdict import Certificate
+from gamec.backends.mcp.factorization import SMALL
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
 
 _DIAGNOSES = 4
 _FURTHER_STEPS = 300
-_EXACT_METHODS = ("auto", "newton")  # these end at rounding error; the others stop as soon as they pass
+EXACT_METHODS = ("auto", "newton")  # these end at rounding error; the others stop as soon as they pass
+Certifier = Callable[[Problem, Floats, Floats | None, Settings], Certificate]
 Observer = Callable[[int, Iterate], None]
 
 
 @dataclass
 class Outcome:
-    status: str
+    status: Status
     method: str | None
     certificate: Certificate
     message: str
@@ -40,28 +40,15 @@ class Outcome:
     interrupted: bool = False
 
 
-def solve(problem: Problem, name: str, settings: Settings, observer: Observer | None = None) -> Outcome:
-    """Runs one method. The observer sees the start as iteration 0, if the method yields it, and then each step."""
-    method = methods.load(name)
-    run = Run(problem, settings, read_options(name, method.OPTIONS, settings.options))
-    assessment = methods.assess(name, problem)
-    if not assessment.applies:
-        others = ", ".join(methods.applicable(problem))
-        raise GameError(
-            f"{name} cannot take this model: {assessment.reason}. These can: {others}", file=problem.model.file
-        )
-    if problem.program.is_leader.any():
-        from gamec.backends.leader import solve_leader
-
-        return solve_leader(run, observer)
-    outcome = drive(run, name, method.iterate(run), method.MAX_ITER, observer)
-    if not assessment.guaranteed and name not in _EXACT_METHODS:
-        outcome.warnings.append(f"the convergence theorem of {name} does not cover this model: {assessment.reason}")
-    return outcome
-
-
-def drive(run: Run, name: str, iterates: Iterator[Iterate], max_iter: int, observer: Observer | None = None) -> Outcome:
-    loop = _Loop(run, observer, is_wary=name in _EXACT_METHODS)
+def drive(
+    run: Run,
+    name: str,
+    iterates: Iterator[Iterate],
+    max_iter: int,
+    certify: Certifier,
+    observer: Observer | None = None,
+) -> Outcome:
+    loop = _Loop(run, certify, observer, is_wary=name in EXACT_METHODS)
     with np.errstate(all="ignore"), one_thread() if _suits_one_thread(run.problem) else nullcontext():
         loop.follow(iterates, max_iter if run.settings.max_iter is None else run.settings.max_iter)
         best = loop.conclude()
@@ -76,7 +63,7 @@ def drive(run: Run, name: str, iterates: Iterator[Iterate], max_iter: int, obser
         loop.count,
         run.evaluations,
         seconds,
-        [loop.doubt] if loop.doubt else [],
+        ([loop.doubt] if loop.doubt else []) + run.warnings,
         loop.interrupted,
     )
 
@@ -93,8 +80,9 @@ def sentence(text: str) -> str:
 
 
 class _Loop:
-    def __init__(self, run: Run, observer: Observer | None, *, is_wary: bool) -> None:
+    def __init__(self, run: Run, certify: Certifier, observer: Observer | None, *, is_wary: bool) -> None:
         self._run, self._observer, self._is_wary = run, observer, is_wary
+        self._certify = certify
         self.doubt: str | None = None
         self._best: Certificate | None = None
         self._unchecked: Iterate | None = None
@@ -102,13 +90,13 @@ class _Loop:
         self._give_up_at = math.inf
         self.count = 0
         self.stopped: str | None = None
-        self.evidence: tuple[str, str] | None = None
+        self.evidence: tuple[Status, str] | None = None
         self.interrupted = False
 
     def follow(self, iterates: Iterator[Iterate], limit: int) -> None:
         try:
             if self._run.problem.model.externs:
-                from gamec.backends.externs import watching
+                from gamec.backends.core.externs import watching
 
                 with watching(self._run):
                     self._take(iterates, limit)
@@ -146,7 +134,7 @@ class _Loop:
     def _check(self, iterate: Iterate) -> Certificate:
         run = self._run
         x = np.clip(iterate.x, run.problem.lower, run.problem.upper)
-        run.certificate = found = certify(run.problem, x, iterate.duals, run.settings)
+        run.certificate = found = self._certify(run.problem, x, iterate.duals, run.settings)
         is_doubted = self._is_wary and found.accepted and run.settings.atol is None
         warning = doubt(run.problem, found) if is_doubted else None
         if (found.accepted and not warning) or found.is_better_than(self._best):
@@ -157,7 +145,7 @@ class _Loop:
 
     def _look_for_evidence(self) -> None:
         """Whether the last failure shows that no equilibrium exists."""
-        from gamec.backends.diagnosis import diagnose
+        from gamec.backends.certify.diagnosis import diagnose
 
         failed = self._run.certificate
         if failed is None or self.evidence or (failed.is_feasible and self._diagnoses >= _DIAGNOSES):
@@ -166,7 +154,7 @@ class _Loop:
         self.evidence = diagnose(self._run.problem, failed)
         if self.evidence:
             # A ray is no proof: the rivals may have one position that closes it, so the method goes on a while.
-            self._give_up_at = self.count + (_FURTHER_STEPS if self.evidence[0] == "unbounded" else 0)
+            self._give_up_at = self.count + (_FURTHER_STEPS if self.evidence[0] == Status.UNBOUNDED else 0)
 
     def conclude(self) -> Certificate:
         is_open = self.evidence is None and not (self._best and self._best.accepted)
@@ -178,17 +166,17 @@ class _Loop:
         return self._best
 
 
-def describe_success(problem: Problem, certificate: Certificate) -> tuple[str, str]:
+def describe_success(problem: Problem, certificate: Certificate) -> tuple[Status, str]:
     if problem.model.is_system:
-        return "feasible", "Every constraint holds"
+        return Status.FEASIBLE, "Every constraint holds"
     if certificate.by_gap:
-        return "equilibrium", f"The gap, {certificate.gap:.3g}, is within atol"
+        return Status.EQUILIBRIUM, f"The gap, {certificate.gap:.3g}, is within atol"
     if certificate.proved:
-        return "equilibrium", "No player can gain by deviating: each gain is bounded from above"
-    return "equilibrium", "A search found no move that gains, though this is not a proof"
+        return Status.EQUILIBRIUM, "No player can gain by deviating: each gain is bounded from above"
+    return Status.EQUILIBRIUM, "A search found no move that gains, though this is not a proof"
 
 
-def _describe(run: Run, best: Certificate, loop: _Loop) -> tuple[str, str]:
+def _describe(run: Run, best: Certificate, loop: _Loop) -> tuple[Status, str]:
     tried = list(dict.fromkeys(run.tried))
     if best.accepted:
         status, message = describe_success(run.problem, best)
@@ -207,4 +195,4 @@ def _describe(run: Run, best: Certificate, loop: _Loop) -> tuple[str, str]:
     parts.append(
         "Try another --start or --method, or tighter bounds; `gamec check` tells whether the game is well posed"
     )
-    return "not_converged", ". ".join(parts)
+    return Status.NOT_CONVERGED, ". ".join(parts)

@@ -8,14 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from gamec.backends.certificate import certify, certify_players
-from gamec.backends.doubts import doubt
+from gamec.backends.certify.certificate import certify_players
+from gamec.backends.certify.doubts import doubt
+from gamec.backends.core.settings import Settings
+from gamec.backends.core.status import Status
+from gamec.backends.core.verdict import Certificate
 from gamec.backends.driver import Outcome, describe_success, sentence
-from gamec.backends.multipliers import find_multipliers
-from gamec.backends.settings import Settings
-from gamec.backends.verdict import Certificate
-from gamec.compiler.problem import Problem
-from gamec.dsl.labels import Floats
+from gamec.backends.mcp.multipliers import find_multipliers
+from gamec.backends.solve import certifier
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
 from gamec.grammar.errors import GameError
 
 _LOOSER = 1000
@@ -30,7 +32,7 @@ def verify(problem: Problem, x: Floats, given: Floats, settings: Settings) -> Ou
     with np.errstate(all="ignore"):
         best = None
         for duals in _multipliers_to_try(problem, x, given):
-            found = certify(problem, x, duals, settings)
+            found = certifier(problem)(problem, x, duals, settings)
             best = found if found.is_better_than(best) else best
             if found.accepted:
                 break
@@ -56,12 +58,12 @@ def _multipliers_to_try(problem: Problem, x: Floats, given: Floats) -> Iterator[
         yield find_multipliers(problem, inside, given, held=program.is_read)
 
 
-def _refusal(problem: Problem, found: Certificate, settings: Settings) -> tuple[str, str]:
+def _refusal(problem: Problem, found: Certificate, settings: Settings) -> tuple[Status, str]:
     if found.is_undecided or (found.is_feasible and np.isnan(found.gap)):
-        return "not_equilibrium", f"Not verified: {found.fault}"
+        return Status.NOT_EQUILIBRIUM, f"Not verified: {found.fault}"
     message = f"Not {'feasible' if problem.model.is_system else 'an equilibrium'}: {found.fault}"
     if not problem.program.is_plain:
-        return "not_equilibrium", message
+        return Status.NOT_EQUILIBRIUM, message
     looser = replace(settings, tol=_LOOSER * settings.tol)
     is_coupled = found.is_feasible and (problem.program.row_owner < 0).any()
     if looser.tol < 1e-4 and certify_players(problem, found.x, found.duals, looser).accepted:
@@ -71,4 +73,4 @@ def _refusal(problem: Problem, found: Certificate, settings: Settings) -> tuple[
             "This is a generalized equilibrium, but not the normalized one: no player gains within the shared "
             f"constraints, yet no common multipliers support the point. At the nearest ones, {found.fault}"
         )
-    return "not_equilibrium", message
+    return Status.NOT_EQUILIBRIUM, message

@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from gamec.dsl import arrays, slips, variables
+from gamec.dsl import arrays, lint, variables
 from gamec.dsl import terms as t
 from gamec.dsl.constants import Data
 from gamec.dsl.constraints import Constraints, excess, relations, relax_infinite_limits
@@ -86,7 +86,7 @@ class _Builder:
         for table in self.model.lets:
             self._attempt(self._compute, table)
         raise_together(self.errors)
-        slips.review(self.translator)
+        lint.review(self.translator)
         for constraint in self.model.constraints:
             self._attempt(relax_infinite_limits, constraint, self.model, self.data)
         raise_together(self.errors)

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from gamec.dsl import terms as t
+from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.dsl.functions import FUNCTIONS, Apply
 from gamec.dsl.joins import check_nested_size, expand
-from gamec.dsl.labels import Bools, Floats, Ints, encode, entry_name, spell
+from gamec.dsl.labels import encode, entry_name, spell
 from gamec.dsl.model import Frame, Signature, Table
 from gamec.dsl.ordering import needs_first
 from gamec.dsl.recursion import Recursion

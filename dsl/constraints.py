@@ -94,11 +94,13 @@ class Constraints:
     ) -> Constraint:
         translator = self.translator
         family, scope = owner()
-        written, scope = translator.clauses(statement.clauses, scope, unending=True)
-        finite, unending = _split_unending(written)
+        written, scope = translator.clauses(statement.clauses, scope, semi_infinite=True)
+        finite, semi_infinite = _split_semi_infinite(written)
         outer = family.clauses if family else ()
         is_equality = relation[1].symbol == "=="
-        constraint = Constraint(Table(name, "dual", statement.place), family, (), None, is_equality, tuple(unending))
+        constraint = Constraint(
+            Table(name, "dual", statement.place), family, (), None, is_equality, tuple(semi_infinite)
+        )
 
         def lay_out(clauses: list[t.Clause]) -> Constraint:
             constraint.clauses = tuple(clauses)
@@ -123,7 +125,7 @@ class Constraints:
         if isinstance(statement.relation, s.Comparison) and (joint := _joined_lines(statement.relation)):
             message = "this line continues the constraint above it; if it is a new one, give it its own keyword"
             translator.warn(message, joint)
-        if is_equality and any(isinstance(clause, t.Continuum) for clause in unending):
+        if is_equality and any(isinstance(clause, t.Continuum) for clause in semi_infinite):
             message = "this equality must hold for every real number of the interval; for a set write {1, 2}"
             translator.warn(message, statement.place)
         return lay_out(finite + entries)
@@ -144,7 +146,7 @@ class Constraints:
             raise GameError(f"several constraints are named '{node.name}'; write {choices}", node.place)
         found[0].is_read = True
         constraint: Constraint = found[0].deferred.get()
-        if constraint.unending:
+        if constraint.semi_infinite:
             raise GameError(f"'{node.name}' has infinitely many rows, so it has no one multiplier", node.place)
         return arrays.of_table(constraint.dual)
 
@@ -201,10 +203,10 @@ def relax_infinite_limits(constraint: Constraint, model: Model, data: Data) -> N
         constraint.expr = t.Choice(t.Compare(t.Text(">"), limit, -sympy.oo), constraint.expr, sympy.S.NegativeOne)
 
 
-def _split_unending(clauses: list[t.Clause]) -> tuple[list[t.Clause], list[t.Clause]]:
+def _split_semi_infinite(clauses: list[t.Clause]) -> tuple[list[t.Clause], list[t.Clause]]:
     finite: list[t.Clause] = []
-    unending: list[t.Clause] = []
+    semi_infinite: list[t.Clause] = []
     for clause in clauses:
-        depends = not t.free_indices(clause).isdisjoint(t.bound_indices(unending))
-        (unending if depends or isinstance(clause, t.Continuum | t.Countable) else finite).append(clause)
-    return finite, unending
+        depends = not t.free_indices(clause).isdisjoint(t.bound_indices(semi_infinite))
+        (semi_infinite if depends or isinstance(clause, t.Continuum | t.Countable) else finite).append(clause)
+    return finite, semi_infinite

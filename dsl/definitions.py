@@ -124,8 +124,8 @@ class Definitions:
         table.define(body, value.is_text)
 
     def _read(self, call: s.Call, table: Table, scope: Scope) -> None:
-        from gamec.dsl.data_files import read_grid, read_keyed
-        from gamec.dsl.data_numbers import CellText
+        from gamec.dsl.data.files import read_grid, read_keyed
+        from gamec.dsl.data.numbers import CellText
 
         file, *columns = self._translator.texts(call, scope)
         folder, layout = self._translator.folder, table.layout

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from gamec.dsl.array_types import Floats
 from gamec.dsl.arrays import describe_axes
-from gamec.dsl.labels import Floats, encode
+from gamec.dsl.labels import encode
 from gamec.dsl.model import Table
 from gamec.dsl.sets import IndexSet, Layout
 from gamec.grammar.errors import GameError
@@ -38,7 +39,7 @@ def layout_for(name: str, value: object, default: Layout) -> Layout:
 def entries_for(name: str, value: object, layout: Layout) -> Floats:
     """One float for each entry of the layout."""
     if _is_labelled(value):
-        from gamec.dsl.data_python import match_labels
+        from gamec.dsl.data.python import match_labels
 
         picked = match_labels(name, value, [axis.keys() for axis in layout.axes]).ravel()[layout.grid_positions()]
         for position, entry in enumerate(picked):

@@ -11,8 +11,9 @@ import numpy as np
 
 from gamec.dsl import arrays
 from gamec.dsl import terms as t
+from gamec.dsl.array_types import Floats
 from gamec.dsl.constants import Data
-from gamec.dsl.labels import Floats, decode, encode, entry_name, is_text
+from gamec.dsl.labels import decode, encode, entry_name, is_text
 from gamec.dsl.model import Frame, Model, reach, unknown_in
 from gamec.dsl.scope import Deferred, Scope, located
 from gamec.dsl.sets import MAX_ENTRIES, MAX_SUBSCRIPTS, IndexSet, Layout, first_occurrences
@@ -190,30 +191,30 @@ class Indexing(ABC):
         return [str(text) for text in texts]
 
     def _read(self, node: s.Call, scope: Scope) -> IndexSet:
-        from gamec.dsl.data_files import read_set
+        from gamec.dsl.data.files import read_set
 
         file, *columns = self.texts(node, scope)
         return IndexSet.of_keys(file, read_set(self.folder, file, columns))
 
     def clauses(
-        self, nodes: Sequence[s.Clause], scope: Scope, *, unending: bool = False
+        self, nodes: Sequence[s.Clause], scope: Scope, *, semi_infinite: bool = False
     ) -> tuple[list[t.Clause], Scope]:
-        """The clauses, and the scope in which their indices are bound. Only a constraint's may be `unending`."""
+        """The clauses, and the scope in which their indices are bound. Only a constraint's may be `semi_infinite`."""
         clauses: list[t.Clause] = []
         for node in nodes:
             if isinstance(node, s.Filter):
                 clauses.append(t.Where(self.condition(node.condition, scope)))
             else:
-                bound, scope = self._bind(node.pattern, node.collection, scope, unending)
+                bound, scope = self._bind(node.pattern, node.collection, scope, semi_infinite)
                 clauses.extend(bound)
         return clauses, scope
 
-    def _bind(self, pattern: s.Expr, node: s.Expr, scope: Scope, unending: bool) -> tuple[list[t.Clause], Scope]:
+    def _bind(self, pattern: s.Expr, node: s.Expr, scope: Scope, semi_infinite: bool) -> tuple[list[t.Clause], Scope]:
         parts = pattern.items if isinstance(pattern, s.Collection) and pattern.bracket == "(" else [pattern]
         names = [part.name for part in parts if isinstance(part, s.Name)]
         if len(set(names)) != len(parts):
             raise GameError("expected a name, or distinct names in brackets like (i, j), before 'in'", pattern.place)
-        clause = self._scalar_clause(t.Index(names[0]), node, scope, unending) if len(names) == 1 else None
+        clause = self._scalar_clause(t.Index(names[0]), node, scope, semi_infinite) if len(names) == 1 else None
         clauses = [clause] if clause is not None else self.filtered_set(node, scope)
         if clauses is None:
             members = self.index_set(node, scope)
@@ -229,12 +230,12 @@ class Indexing(ABC):
         bound = {name: arrays.scalar(index, index.is_text) for name, index in zip(names, indices, strict=True)}
         return clauses, scope.child(bound)
 
-    def _scalar_clause(self, index: t.Index, node: s.Expr, scope: Scope, unending: bool) -> t.Clause | None:
+    def _scalar_clause(self, index: t.Index, node: s.Expr, scope: Scope, semi_infinite: bool) -> t.Clause | None:
         """The clause for a collection that is not one fixed set, if this is one."""
         if isinstance(node, s.Collection) and node.bracket == "[":
             if len(node.items) != 2:
                 raise GameError("this is neither a set nor an interval: write {1, 2, 3}, 1..3 or [0, 1]", node.place)
-            if not unending:
+            if not semi_infinite:
                 raise GameError("only a constraint can run over an interval; for a set write {1, 2}", node.place)
             index.is_continuous = True
             ends = [self.value(end, scope) for end in node.items]
@@ -245,7 +246,7 @@ class Indexing(ABC):
             return t.Continuum(index, *(end.scalar for end in ends))
         if isinstance(node, s.Span):
             first, last = self.range_ends(node, scope)
-            if unending and not t.free_indices(last) and self._settled(last, "a range", node.place) == np.inf:
+            if semi_infinite and not t.free_indices(last) and self._settled(last, "a range", node.place) == np.inf:
                 if not t.free_indices(first):
                     self._whole_number(node.first, scope)
                 return t.Countable(index, first)
@@ -265,7 +266,7 @@ class Indexing(ABC):
         for item in head.subscripts:
             node = item.item if isinstance(item, s.Filtered) else item
             if isinstance(node, s.Membership):
-                clauses, heading.scope = self._bind(node.item, node.collection, heading.scope, unending=False)
+                clauses, heading.scope = self._bind(node.item, node.collection, heading.scope, semi_infinite=False)
                 heading.clauses.extend(clauses)
                 heading.subscripts.extend(t.bound_indices(clauses))
             elif labels and not self.is_set(node, heading.scope):

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from gamec.dsl import terms as t
-from gamec.dsl.labels import Bools, Floats, Ints
+from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.dsl.model import Frame
 from gamec.dsl.recursion import Unsettled
 from gamec.dsl.sets import check_size, join, spread

@@ -8,12 +8,10 @@ from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+
+from gamec.dsl.array_types import Bools, Floats
 
 Label: TypeAlias = int | str
-Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.intp]
-Bools: TypeAlias = NDArray[np.bool_]
 
 # Texts take consecutive doubles in a narrow band near -7e299, where no model keeps a number.
 _FIRST_CODE = -(2.0**996) * 1.0625

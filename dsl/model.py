@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from gamec.dsl.labels import Floats, Ints
+from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.sets import Layout, pack
 from gamec.dsl.terms import Clause, Entry, Expr, ExternCall, Handle, Index, handle_of, walk
 from gamec.grammar.errors import Place
@@ -203,7 +203,7 @@ class Constraint:
     clauses: tuple[Clause, ...]  # after the family's
     expr: Expr
     is_equality: bool
-    unending: tuple[Clause, ...] = ()  # Continuum and Countable clauses, and the filters on their indices
+    semi_infinite: tuple[Clause, ...] = ()  # Continuum and Countable clauses, and the filters on their indices
     region: Declaration | None = None  # set where this is the equation of a simplex or a ball
     is_read: bool = False  # by dual(...)
     defines: Table | None = None  # the variable that stands alone on one side, if just one does

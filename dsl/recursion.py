@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gamec.dsl.labels import Floats, Ints
+from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.model import Table
 from gamec.dsl.sets import IndexSet
 from gamec.grammar.errors import GameError

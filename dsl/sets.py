@@ -9,7 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from gamec.dsl.labels import Floats, Ints, Label, decode, encode, entry_name, entry_names, is_text
+from gamec.dsl.array_types import Floats, Ints
+from gamec.dsl.labels import Label, decode, encode, entry_name, entry_names, is_text
 from gamec.grammar.errors import GameError
 
 MAX_ENTRIES = 50_000_000

@@ -10,10 +10,11 @@ import sympy
 
 from gamec.dsl import arrays
 from gamec.dsl import terms as t
+from gamec.dsl.array_types import Floats
 from gamec.dsl.definitions import fit, set_clauses
 from gamec.dsl.expressions import Translator
 from gamec.dsl.indexing import Heading, ascending, require_constant
-from gamec.dsl.labels import Floats, is_text
+from gamec.dsl.labels import is_text
 from gamec.dsl.model import Constraint, Declaration, Family, Table
 from gamec.dsl.scope import Scope, located
 from gamec.dsl.sets import IndexSet, Layout, first_occurrences

@@ -9,10 +9,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gamec._equilibria import Equilibria
-    from gamec._game import Game, load, loads
-    from gamec._report import Report
-    from gamec._result import Result
+    from gamec._api.equilibria import Equilibria
+    from gamec._api.game import Game, load, loads
+    from gamec._api.report import Report
+    from gamec._api.result import Result
     from gamec.grammar.errors import GameError
 
 __all__ = ["Equilibria", "Game", "GameError", "Report", "Result", "load", "loads"]
@@ -20,8 +20,8 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `gamec --help` does not wait for NumPy and SymPy.
 _HOMES = {
-    "Game": "_game", "load": "_game", "loads": "_game", "Report": "_report", "Result": "_result",
-    "Equilibria": "_equilibria", "GameError": "grammar.errors",
+    "Game": "_api.game", "load": "_api.game", "loads": "_api.game", "Report": "_api.report", "Result": "_api.result",
+    "Equilibria": "_api.equilibria", "GameError": "grammar.errors",
 }  # fmt: skip
 
 

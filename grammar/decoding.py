@@ -8,7 +8,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from .errors import GameError
+from gamec.grammar.errors import GameError
 
 MAX_FILE_BYTES = 256 * 2**20
 

@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> int:
     shown = report.to_json(arguments.latex) if arguments.json else report.to_latex() if arguments.latex else str(report)
     try:
         if arguments.output:
-            from gamec._files import write_text
+            from gamec._rendering.files import write_text
 
             suffix = Path(arguments.output).suffix.lower()
             text = (

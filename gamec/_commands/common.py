@@ -7,13 +7,12 @@ import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from gamec._assignments import assignments as assignments
-from gamec._assignments import literal as literal
+from gamec._commands.assignments import assignments, literal
 
 if TYPE_CHECKING:
-    from gamec._game import Game
-    from gamec._result import Result
-    from gamec.backends.settings import Settings
+    from gamec._api.game import Game
+    from gamec._api.result import Result
+    from gamec.backends.core.settings import Settings
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -54,10 +53,10 @@ def add_solving(parser: argparse.ArgumentParser, *, method: bool = True) -> None
 
 
 def load_game(arguments: argparse.Namespace) -> Game:
-    from gamec._game import load
+    from gamec._api.game import load
 
     if getattr(arguments, "output", None):
-        from gamec._files import check_writable
+        from gamec._rendering.files import check_writable
 
         check_writable(arguments.output, arguments.model, arguments.externs)
     params, fixed = (
@@ -66,7 +65,7 @@ def load_game(arguments: argparse.Namespace) -> Game:
     )
     externs = None
     if arguments.externs:
-        from gamec._externs import load_externs
+        from gamec._api.externs import load_externs
 
         externs = load_externs(arguments.externs)
     game = load(arguments.model, params, externs)
@@ -75,7 +74,7 @@ def load_game(arguments: argparse.Namespace) -> Game:
 
 
 def read_settings(game: Game, arguments: argparse.Namespace) -> Settings:
-    from gamec._points import read_point_file
+    from gamec._api.points import read_point_file
 
     names = ("tol", "atol", "seed", "time_limit", "max_iter", "max_evals")
     start = read_point_file(arguments.start) if getattr(arguments, "start", None) else None
@@ -84,8 +83,8 @@ def read_settings(game: Game, arguments: argparse.Namespace) -> Settings:
 
 
 def check_output(path: str, *inputs: str) -> None:
-    from gamec._export import check_output_path
-    from gamec._files import check_writable
+    from gamec._rendering.export import check_output_path
+    from gamec._rendering.files import check_writable
 
     check_output_path(path)
     check_writable(path, *inputs)
@@ -101,7 +100,7 @@ def report(game: Game, result: Result, arguments: argparse.Namespace) -> int:
     warn(warning for warning in result.warnings if warning not in game.warnings)
     try:
         if arguments.output:
-            from gamec._export import export
+            from gamec._rendering.export import export
 
             export(game, result, arguments.output)
     finally:

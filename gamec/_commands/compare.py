@@ -12,7 +12,7 @@ from gamec._commands import common
 from gamec.grammar.errors import GameError
 
 if TYPE_CHECKING:
-    from gamec._compare import Comparison
+    from gamec._analyses.compare import Comparison
 
 _TIME_LIMIT = 10.0
 
@@ -27,8 +27,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gamec._compare import Comparison, compare
-    from gamec.backends.methods import METHODS
+    from gamec._analyses.compare import Comparison, compare
+    from gamec.backends.methods.registry import METHODS
 
     _check_files(arguments)
     game = common.load_game(arguments)
@@ -60,8 +60,8 @@ def _check_files(arguments: argparse.Namespace) -> None:
     if arguments.output and Path(arguments.output).suffix.lower() not in (".json", ".csv"):
         raise GameError("a comparison is written as .json or .csv", file=arguments.output)
     if arguments.plot:
-        from gamec._files import check_writable
-        from gamec._plots import check_plot_path
+        from gamec._plots.pictures import check_plot_path
+        from gamec._rendering.files import check_writable
 
         check_writable(arguments.plot, arguments.model, arguments.externs)
         check_plot_path(arguments.plot)
@@ -69,11 +69,11 @@ def _check_files(arguments: argparse.Namespace) -> None:
 
 def _write_files(comparison: Comparison, arguments: argparse.Namespace) -> None:
     if arguments.output:
-        from gamec._files import write_text
+        from gamec._rendering.files import write_text
 
         is_csv = Path(arguments.output).suffix.lower() == ".csv"
         write_text(arguments.output, comparison.to_csv() if is_csv else comparison.to_json() + "\n")
     if arguments.plot:
-        from gamec._plots import plot_convergence
+        from gamec._plots.pictures import plot_convergence
 
         plot_convergence({entry.method: entry.history for entry in comparison.entries if entry.history}, arguments.plot)

@@ -21,14 +21,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gamec._files import write_text
-    from gamec.compiler.emit import emit
+    from gamec._rendering.files import write_text
+    from gamec.compiler.emit.module import emit
 
     problem = common.load_game(arguments)._problem
     source = emit(problem, arguments.target)
     if arguments.target == "cvxpy":
         reason = "has infinitely many rows, and the emitted subproblems do not impose it"
-        common.warn(f"{c.place}: '{c.name}' {reason}" for c in problem.program.unending)
+        common.warn(f"{c.place}: '{c.name}' {reason}" for c in problem.program.semi_infinite)
     if arguments.output:
         write_text(arguments.output, source)
     if arguments.json:

@@ -11,7 +11,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gamec.backends.methods import METHODS, load
+    from gamec.backends.methods.registry import METHODS, load
 
     methods = {name: load(name) for name in METHODS}
     if arguments.json:

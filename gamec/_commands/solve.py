@@ -23,8 +23,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gamec._files import check_writable
-    from gamec._observers import Observers
+    from gamec._commands.observers import Observers
+    from gamec._rendering.files import check_writable
 
     if arguments.max_solutions is not None and not arguments.all:
         raise GameError("--max-solutions goes with --all")
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output and not arguments.all:
         common.check_output(arguments.output)
     if arguments.plot:
-        from gamec._plots import check_plot_path
+        from gamec._plots.pictures import check_plot_path
 
         check_plot_path(arguments.plot)
     game = common.load_game(arguments)
@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     with ExitStack() as stack:
         observer = Observers(game._problem, stack, arguments.trace, keep_path=bool(arguments.plot or arguments.output))
         if arguments.jobs is not None or arguments.cluster is not None:
-            from gamec._multistart import solve_in_parallel
+            from gamec._batch.multistart import solve_in_parallel
 
             result = solve_in_parallel(game, settings, arguments, observer)
         else:
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     result._path = observer.path
     status = common.report(game, result, arguments)
     if arguments.plot:
-        from gamec._plots import plot_result
+        from gamec._plots.pictures import plot_result
 
         plot_result(game, result, arguments.plot)
     return status

@@ -10,18 +10,18 @@ from gamec._commands import common
 from gamec.grammar.errors import GameError
 
 if TYPE_CHECKING:
-    from gamec._equilibria import Equilibria
-    from gamec._game import Game
-    from gamec.backends.settings import Settings
+    from gamec._api.equilibria import Equilibria
+    from gamec._api.game import Game
+    from gamec.backends.core.settings import Settings
 
 
 def run_all(game: Game, settings: Settings, arguments: argparse.Namespace) -> int:
-    from gamec._equilibria import solve_all
+    from gamec._api.equilibria import solve_all
 
     _check_flags(arguments)
     found = solve_all(game, settings, arguments.max_solutions)
     if arguments.sensitivity:
-        from gamec._sensitivity import attach_sensitivity
+        from gamec._analyses.sensitivity import attach_sensitivity
 
         for result in found:
             attach_sensitivity(game, result)
@@ -46,9 +46,9 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 def _write(found: Equilibria, path: str) -> None:
     """A CSV file is a single result's, with the number of the equilibrium as a first column."""
-    from gamec._csv import line
-    from gamec._files import write_text
-    from gamec._frames import COLUMNS, records
+    from gamec._api.frames import COLUMNS, records
+    from gamec._rendering.csv import line
+    from gamec._rendering.files import write_text
 
     if Path(path).suffix.lower() == ".json":
         write_text(path, found.to_json() + "\n")

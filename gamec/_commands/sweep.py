@@ -12,14 +12,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gamec._commands import common
+from gamec._commands.assignments import assignments
 from gamec.grammar.errors import GameError
 
 if TYPE_CHECKING:
-    from gamec._executors import Executor
-    from gamec._game import Game
-    from gamec._sweep_grid import Grid
-    from gamec._sweep_rows import RowMaker
-    from gamec._sweep_store import Store
+    from gamec._api.game import Game
+    from gamec._batch.executors import Executor
+    from gamec._batch.sweep_grid import Grid
+    from gamec._batch.sweep_rows import RowMaker
+    from gamec._batch.sweep_store import Store
 
 _MAX_WARNINGS = 5
 _LOAD_ATTEMPTS = 5
@@ -38,8 +39,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gamec._sweep_grid import Grid, check_axes
-    from gamec._sweep_store import open_store
+    from gamec._batch.sweep_grid import Grid, check_axes
+    from gamec._batch.sweep_store import open_store
 
     saved_in = _check_flags(arguments)
     grid = Grid(arguments.over)
@@ -50,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     with ExitStack() as stack:
         executor = None
         if arguments.cluster or (arguments.jobs or 1) > 1:
-            from gamec._executors import open_executor
+            from gamec._batch.executors import open_executor
 
             executor = stack.enter_context(open_executor(arguments.jobs, arguments.cluster))
         store = stack.enter_context(open_store(saved_in, maker.columns, echo=prints_rows))
@@ -69,8 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check_flags(arguments: argparse.Namespace) -> str | None:
     """The CSV file in which rows are saved, if there is one."""
-    from gamec._executors import check_choice
-    from gamec._files import check_writable
+    from gamec._batch.executors import check_choice
+    from gamec._rendering.files import check_writable
 
     check_choice(arguments.jobs, arguments.cluster)
     suffix = Path(arguments.output or "").suffix.lower()
@@ -81,7 +82,7 @@ def _check_flags(arguments: argparse.Namespace) -> str | None:
     if arguments.resume and suffix != ".csv":
         raise GameError("--resume needs the file that the rows were saved in: add -o FILE.csv")
     if arguments.plot:
-        from gamec._plots import check_plot_path
+        from gamec._plots.pictures import check_plot_path
 
         check_writable(arguments.plot, arguments.model, arguments.externs)
         check_plot_path(arguments.plot)
@@ -90,9 +91,9 @@ def _check_flags(arguments: argparse.Namespace) -> str | None:
 
 def _load(arguments: argparse.Namespace, grid: Grid) -> Game:
     """The game at a point of the grid, as a swept param may have no other value, and some points may be invalid."""
-    from gamec._sweep_grid import whole_params
+    from gamec._batch.sweep_grid import whole_params
 
-    if both := set(grid.labels).intersection(common.assignments("--set", arguments.set)):
+    if both := set(grid.labels).intersection(assignments("--set", arguments.set)):
         raise GameError(f"{min(both)} is given by both --set and --over")
     numbers = sorted({(grid.size - 1) * k // (_LOAD_ATTEMPTS - 1) for k in range(_LOAD_ATTEMPTS)})
     errors = []
@@ -110,18 +111,18 @@ def _load(arguments: argparse.Namespace, grid: Grid) -> Game:
 
 
 def _row_maker(game: Game, grid: Grid, arguments: argparse.Namespace) -> RowMaker:
-    from gamec._points import read_point_file
-    from gamec._remote import fingerprint
-    from gamec._sweep_grid import reshaping_labels
-    from gamec._sweep_rows import Columns, RowMaker
-    from gamec.backends import methods
-    from gamec.backends.settings import read_options
+    from gamec._api.points import read_point_file
+    from gamec._batch.remote import fingerprint
+    from gamec._batch.sweep_grid import reshaping_labels
+    from gamec._batch.sweep_rows import Columns, RowMaker
+    from gamec.backends.core.settings import read_options
+    from gamec.backends.methods import registry
 
     reshaping, without_start = reshaping_labels(game, grid), copy.copy(arguments)
     without_start.start = None
     settings = common.read_settings(game, without_start if reshaping else arguments)
-    read_options(arguments.method, methods.load(arguments.method).OPTIONS, settings.options)
-    if not (assessment := methods.assess(arguments.method, game._runnable())).applies:
+    read_options(arguments.method, registry.load(arguments.method).OPTIONS, settings.options)
+    if not (assessment := registry.assess(arguments.method, game._runnable())).applies:
         raise GameError(f"{arguments.method} cannot take this model: {assessment.reason}", file=arguments.model)
     return RowMaker(
         Columns.covering(game, grid),
@@ -136,8 +137,8 @@ def _row_maker(game: Game, grid: Grid, arguments: argparse.Namespace) -> RowMake
 def _fill(
     store: Store, game: Game, maker: RowMaker, grid: Grid, executor: Executor | None, arguments: argparse.Namespace
 ) -> None:
-    from gamec._remote import RemoteGame
-    from gamec._sweep import progress, rows_elsewhere, rows_here
+    from gamec._batch.remote import RemoteGame
+    from gamec._batch.sweep import progress, rows_elsewhere, rows_here
 
     if executor is None:
         rows = rows_here(game, maker, grid, store)
@@ -156,7 +157,7 @@ def _fill(
 
 
 def _finish(store: Store, game: Game, maker: RowMaker, grid: Grid, arguments: argparse.Namespace) -> int:
-    from gamec._files import write_text
+    from gamec._rendering.files import write_text
 
     store.put_in_order()
     writes_json = Path(arguments.output or "").suffix.lower() == ".json"
@@ -167,7 +168,7 @@ def _finish(store: Store, game: Game, maker: RowMaker, grid: Grid, arguments: ar
         if writes_json:
             write_text(arguments.output, text)
     if arguments.plot:
-        from gamec._plots import plot_sweep
+        from gamec._plots.pictures import plot_sweep
 
         plot_sweep(game.title, grid, maker.columns, store.rows(), arguments.plot)
     if store.failures or arguments.output:

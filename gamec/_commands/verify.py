@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gamec._points import read_point_file
+    from gamec._api.points import read_point_file
 
     if arguments.output:
         common.check_output(arguments.output, arguments.point)

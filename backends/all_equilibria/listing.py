@@ -1,0 +1,159 @@
+"""Every equilibrium that can be found: by uniqueness or enumeration, which prove the list complete, or by search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gamec.backends.all_equilibria.found import Collection, Group, far_apart
+from gamec.backends.all_equilibria.search import Multistart, search_by_restarts, time_left
+from gamec.backends.core.run import Run, Stop
+from gamec.backends.core.status import Status
+from gamec.backends.core.verdict import Certificate
+from gamec.backends.driver import Outcome
+from gamec.backends.exact.components import Component, add_piece
+from gamec.backends.exact.enumeration import Enumeration
+from gamec.backends.exact.polyhedra import TooMuchWork
+from gamec.backends.mcp.system import System
+from gamec.backends.solve import certifier, solve
+from gamec.compiler.classify.classification import classify
+from gamec.compiler.convexity.players import convex_players
+from gamec.dsl.array_types import Floats
+
+_ALLOWANCE = 4e7
+_QUICK = 24  # unknowns that are enumerated sooner than uniqueness is proved
+_CLEAR_GAIN = 100
+
+
+@dataclass
+class Survey:
+    groups: list[Group] = field(default_factory=list)
+    method: str = "deflation"
+    proof: str | None = None  # why there are no others
+    remarks: list[str] = field(default_factory=list)
+    interrupted: bool = False
+
+
+def survey(run: Run, limit: int | None) -> Survey:
+    collection = Collection(limit)
+    found = Survey(collection.groups)
+    with np.errstate(all="ignore"):
+        try:
+            _fill(run, collection, found)
+        except Stop as stop:
+            found.remarks.append(f"The search ended early: {stop}")
+        except KeyboardInterrupt:
+            found.remarks.append("The search was interrupted")
+            found.interrupted = True
+    for group in found.groups:
+        group.points = [group.points[k] for k in far_apart(run.problem, [point.x for point in group.points])]
+    return found
+
+
+def _fill(run: Run, collection: Collection, found: Survey) -> None:
+    problem, program = run.problem, run.problem.program
+    run.check_time()
+    has_formulas = program.is_plain
+    is_quick = has_formulas and program.conditions.size <= _QUICK
+    if is_quick and _enumerate(run, collection, found):
+        return
+    outcome = solve(problem, "auto", replace(run.settings, max_iter=None, time_limit=time_left(run)))
+    first = [outcome.certificate] if outcome.certificate.accepted else []
+    if first and not found.groups:
+        found.groups.append(Group(first))  # in case the time runs out
+    if outcome.interrupted:
+        raise KeyboardInterrupt
+    if _ends_with(outcome, run, found) or (has_formulas and not is_quick and _enumerate(run, collection, found)):
+        return
+    run.check_time()
+    known = [point for group in found.groups for point in group.points]
+    found.groups.clear()
+    if has_formulas:
+        Multistart(run, collection).run(known + first)
+        return
+    if first:
+        collection.add(Group(first))
+    search_by_restarts(run, collection)
+
+
+def _ends_with(outcome: Outcome, run: Run, found: Survey) -> bool:
+    """Whether one solve is all that there is to do."""
+    is_solved, has_leader = outcome.certificate.accepted, run.problem.program.is_leader.any()
+    if not is_solved and not found.groups and (has_leader or outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED)):
+        found.remarks.append(outcome.message)
+    elif has_leader:
+        found.remarks.append("With a leader, one optimum is given; others as good are not sought")
+    elif is_solved and (unique := classify(run.problem).unique):
+        found.groups[:] = [Group([outcome.certificate])]
+        found.proof, found.remarks = f"the equilibrium is unique, since {unique.reason}", []
+    else:
+        return False
+    found.method = "auto"
+    return True
+
+
+def _enumerate(run: Run, collection: Collection, found: Survey) -> bool:
+    """Whether it settled the game. If not, the collection may hold some of the equilibria."""
+    enumeration = Enumeration.of(System.of_game(run.problem), _ALLOWANCE, run.check_time)
+    if enumeration is None:
+        return False
+    judge, components = _Judge(run), list[Component]()
+    found.method = "enumeration"
+    try:
+        for piece in enumeration.pieces():
+            add_piece(components, enumeration, piece)
+            found.groups[:] = [group for component in components if (group := judge.group(component))]
+            if collection.limit is not None and len(found.groups) > collection.limit:
+                del found.groups[collection.limit :]
+                raise Stop(f"the limit of {collection.limit} was reached, and there are more")
+    except TooMuchWork:
+        doubt = "it has too many patterns of active constraints to enumerate"
+    else:
+        if enumeration.is_trusted and all(map(judge.is_settled, components)) and (components or not found.groups):
+            found.proof = "every pattern of active constraints was enumerated"
+            return True
+        doubt = "some solutions of its KKT conditions could not be judged"
+        doubt = doubt if enumeration.is_trusted else "it is degenerate to within the rounding of its numbers"
+    found.method = "deflation"
+    found.remarks.append(f"The game is linear-quadratic, but {doubt}")
+    return False
+
+
+class _Judge:
+    """The KKT conditions are necessary. For players whose problems are not convex they are not sufficient."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._problem = run, run.problem
+        self._is_convex = run.problem.model.is_system or bool(convex_players(run.problem).all())
+        self._certificates: dict[bytes, Certificate] = {}
+        self._groups: dict[Component, tuple[Group | None, bool]] = {}
+
+    def group(self, component: Component) -> Group | None:
+        if component not in self._groups:
+            self._groups[component] = self._judged(component)
+        return self._groups[component][0]
+
+    def is_settled(self, component: Component) -> bool:
+        return self._groups[component][1]
+
+    def _judged(self, component: Component) -> tuple[Group | None, bool]:
+        problem = self._problem
+        checked = [self._certificate(component.points[k]) for k in far_apart(problem, component.points)]
+        passed = [found for found in checked if found.accepted]
+        if not component.dimension:
+            return Group(passed) if passed else None, bool(passed) or self._is_refuted(checked[0])
+        is_whole = self._is_convex and len(passed) == len(checked)
+        return Group(passed, len(passed) > 1, component.dimension if is_whole else None) if passed else None, is_whole
+
+    def _is_refuted(self, found: Certificate) -> bool:
+        """With prices, other multipliers at the same point might support it."""
+        gaining = found.gains > _CLEAR_GAIN * max(self._run.settings.tol, 1e-8) * found.scales.players
+        return bool(not self._is_convex and gaining.any() and not self._problem.program.is_priced.any())
+
+    def _certificate(self, z: Floats) -> Certificate:
+        problem = self._problem
+        if (key := z.tobytes()) not in self._certificates:
+            x, duals = np.clip(z[: problem.size], problem.lower, problem.upper), z[problem.size :][: problem.rows]
+            self._certificates[key] = certifier(problem)(problem, x, duals, self._run.settings)
+        return self._certificates[key]

@@ -1,0 +1,66 @@
+"""What the driver and a method share during one run."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gamec.backends.core.settings import Settings
+from gamec.backends.core.starts import first_point
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
+
+if TYPE_CHECKING:
+    from gamec.backends.core.verdict import Certificate
+
+
+@dataclass
+class Iterate:
+    """One step of a method. The driver certifies those marked `check`, and stops at the first that passes."""
+
+    x: Floats
+    duals: Floats | None = None  # for every row, as in Problem.stationarity; None leaves them to the certificate
+    gap: float | None = None  # the method's own value of ψ, if it has one
+    check: bool = False
+    is_step: bool = True  # False for a point that is offered again, or that cost no step
+
+
+class Stop(Exception):
+    """Ends a run from anywhere inside a method. The best point so far is reported, with this as the reason."""
+
+
+@dataclass
+class Run:
+    problem: Problem
+    settings: Settings
+    options: dict[str, Any] = field(default_factory=dict)
+    evaluations: dict[str, int] = field(default_factory=lambda: {"gap": 0, "payoff": 0})
+    notes: list[str] = field(default_factory=list)  # sentences for the result's message
+    warnings: list[str] = field(default_factory=list)
+    tried: list[str] = field(default_factory=list)
+    certificate: Certificate | None = None  # of the last iterate that was checked
+    began: float = field(default_factory=time.perf_counter)
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.settings.seed)
+
+    @cached_property
+    def given_start(self) -> Floats:
+        """The user's start, from the command line or else the model; NaN where there is none."""
+        start = self.settings.start
+        return self.problem.start if start is None else np.where(np.isnan(start), self.problem.start, start)
+
+    @cached_property
+    def start(self) -> Floats:
+        """A point of the strategy sets: the user's start, filled in with central values."""
+        return first_point(self.problem, self.given_start)
+
+    def check_time(self) -> None:
+        limit = self.settings.time_limit
+        if limit is not None and time.perf_counter() - self.began >= limit:
+            raise Stop(f"the time limit of {limit:g} s was reached")

@@ -1,0 +1,63 @@
+"""Starting points for users who give none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
+
+_WIDE = 1000.0
+
+
+def central_point(problem: Problem) -> Floats:
+    """The middle of a modest interval; otherwise a point near 0 and clear of the bounds."""
+    lower, upper = problem.lower, problem.upper
+    nearest = np.clip(0.0, lower, upper)
+    margin = np.maximum(1.0, 0.1 * np.abs(nearest))
+    with np.errstate(invalid="ignore"):
+        x: Floats = np.where(
+            upper - lower <= _WIDE * margin, (lower + upper) / 2, np.clip(0.0, lower + margin, upper - margin)
+        )
+    for regions in problem.regions:
+        if regions.kind == "simplex":
+            x[regions.positions] = (regions.extents / np.maximum(regions.counts, 1))[regions.groups]
+    return x
+
+
+def first_point(problem: Problem, given: Floats) -> Floats:
+    return problem.project(np.where(np.isnan(given), central_point(problem), given))
+
+
+def random_point(problem: Problem, rng: np.random.Generator, spread: float = 1.0) -> Floats:
+    """Uniform in a modest interval; otherwise about `spread` times as far from the centre as that is from 0."""
+    lower, upper, centre = problem.lower, problem.upper, central_point(problem)
+    reach = spread * np.maximum(1.0, np.abs(centre))
+    modest = upper - lower <= _WIDE * np.maximum(1.0, np.abs(centre))
+    low = np.where(modest, lower, np.maximum(lower, centre - reach))
+    x = low + rng.uniform(0.001, 0.999, problem.size) * (
+        np.where(modest, upper, np.minimum(upper, centre + reach)) - low
+    )
+    for regions in problem.regions:
+        at, extents = regions.positions, regions.extents[regions.groups]
+        if regions.kind == "simplex":
+            shares = rng.exponential(size=len(at))
+            x[at] = extents * shares / regions.totals(shares)
+    return problem.project(x)
+
+
+def nearby_points(problem: Problem, x: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+    """Where to look for the payoffs' domain when x lies outside it: inwards, towards each corner, then anywhere."""
+    lower, upper, centre = problem.lower, problem.upper, central_point(problem)
+    for share in (1e-3, 0.1, 1.0):
+        yield x + share * (centre - x)
+    low, high = np.where(np.isfinite(lower), lower, centre), np.where(np.isfinite(upper), upper, centre)
+    nudge = np.where(np.isinf(lower) | (centre == 0), np.minimum(1.0, (upper - centre) / 2), 0.0)
+    for share in (1.0, 0.3, 0.1, 0.01, 1e-3, 1e-5, 1e-7):
+        yield np.clip(low + share * (centre - low + nudge), lower, upper)
+        yield np.clip(np.where(np.isfinite(upper), high + share * (centre - high), centre + 1 / share), lower, upper)
+        yield np.clip(centre + share * nudge, lower, upper)
+    for attempt in range(max(20, min(2000, 2_000_000 // problem.size))):
+        yield random_point(problem, rng, 10.0 ** (attempt % 7))

@@ -1,0 +1,66 @@
+"""What the certificate found at one point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gamec.backends.core.scales import Scales
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
+
+_VANISHED = 1e-50  # a gap this small that still fails comes from a far tail, where payoffs are all but 0
+
+
+@dataclass
+class Certificate:
+    x: Floats
+    duals: Floats
+    scales: Scales
+    violation: float
+    gains: Floats  # NaN where they were not measured, as at an infeasible point
+    gap: float
+    deviation: Floats  # each player's best move that was found
+    fault: str | None  # why this is not an equilibrium, in the model's terms; None if it is one
+    proved: bool = False
+    is_feasible: bool = True
+    is_undecided: bool = False  # it failed though nothing against it was found
+    by_gap: bool = False  # it passed only by atol
+    notes: list[str] = field(default_factory=list)  # sentences for the result's message
+    extras: dict[str, Any] = field(default_factory=dict)  # further fields for the result's JSON
+
+    @property
+    def accepted(self) -> bool:
+        return self.fault is None
+
+    def is_better_than(self, other: Certificate | None) -> bool:
+        def rank(c: Certificate) -> tuple[bool, bool, float]:
+            size = c.gap if c.is_feasible else c.violation
+            size = np.inf if c.is_feasible and not c.accepted and 0 < size < _VANISHED else size
+            return not c.accepted, not c.is_feasible, size if np.isfinite(size) else np.inf
+
+        return other is None or rank(self) < rank(other)
+
+
+def describe_gain(
+    problem: Problem, player: int, gain: float, x: Floats, deviation: Floats, duals: Floats | None = None
+) -> str:
+    own = np.flatnonzero((problem.owner == player) & (deviation != x))
+    own = own[np.argsort(-np.abs(deviation - x)[own] / np.maximum(1.0, np.abs(x[own])), kind="stable")]
+    moves = [f"{problem.model.variable_name(j)} from {_apart(x[j], deviation[j])}" for j in own[:3]]
+    move = ", ".join(moves) + (f" and {len(own) - 3} more" if len(own) > 3 else "")
+    name = problem.model.player_name(player)
+    if problem.program.is_price[player]:
+        (j,) = np.flatnonzero(problem.owner == player)
+        slack = "" if problem.program.has_externs else f": its slack is {problem.field(x, duals)[j]:.6g}"
+        return f"the market for {name.removeprefix('clear ')} does not clear at {x[j]:.6g}{slack}"
+    if np.isinf(gain):
+        return f"{name} can gain without limit by moving {move} and beyond"
+    return f"{name} can gain {gain:.6g}" + (f" by moving {move}" if move else "")
+
+
+def _apart(first: float, second: float) -> str:
+    digits = next((d for d in (6, 9, 12) if f"{first:.{d}g}" != f"{second:.{d}g}"), 17)
+    return f"{first:.{digits}g} to {second:.{digits}g}"

@@ -1,0 +1,1 @@
+"""Optimisation from values alone."""

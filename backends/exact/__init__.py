@@ -1,0 +1,1 @@
+"""Polyhedra and enumeration in rational arithmetic."""

@@ -1,0 +1,1 @@
+"""Solvers of mixed complementarity problems, and their linear algebra."""

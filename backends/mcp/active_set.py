@@ -1,0 +1,64 @@
+"""Semismooth Newton steps on the natural residual: fast near a solution, and exact on the bounds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gamec.backends.mcp.complementarity import Complementarity, Point, Steps
+from gamec.backends.mcp.linear import Singular
+from gamec.dsl.array_types import Bools, Floats
+
+_EXACT = 1e-15
+_CLOSE = 1e-9
+_NEAR = 1e-5
+
+
+def active_set(system: Complementarity, point: Point, *, steps: int = 80, patience: int = 3) -> Steps:
+    """Gives up after `patience` steps that do not cut the best residual by a fifth."""
+    residual = system.residual(point)
+    best, least, idle = point, float(np.linalg.norm(residual)), 0
+    for _ in range(steps):
+        held = residual != system.weights * point.field
+        if np.abs(residual).max() <= _EXACT and not residual[held].any():
+            return point, True
+        # Far from the answer, the small error that regularisation leaves in a step does not matter.
+        refinements = 3 if system.is_affine or np.abs(residual).max() < _NEAR else 0
+        try:
+            step = system.factorize(point, np.zeros(system.size), held=held).solve(-residual, refinements)
+        except Singular:
+            break
+        is_close = np.abs(residual).max() <= _CLOSE
+        tries = 1 if is_close else 4 if system.is_affine else 12
+        found = _search(system, point, residual, held, step, tries, may_rise=idle == 0 and not is_close)
+        if found is None:
+            break
+        point, residual = found
+        yield point
+        size = float(np.linalg.norm(residual))
+        idle = 0 if size < 0.8 * least else idle + 1
+        if size < 0.999 * least or is_close:
+            best, least = point, size
+        if idle >= (1 if is_close else patience) or (is_close and np.abs(step).max() <= 1e-13):
+            break
+    return best, bool(np.abs(system.residual(best)).max() <= _CLOSE)
+
+
+def _search(
+    system: Complementarity, point: Point, residual: Floats, held: Bools, step: Floats, tries: int, may_rise: bool
+) -> tuple[Point, Floats] | None:
+    """A full step may raise the residual once: it often does so just before it finds the right bounds."""
+    size, length = np.linalg.norm(residual), 1.0
+    for _ in range(tries):
+        z = np.clip(point.z + (length * system.units) * step, system.lower, system.upper)
+        if length == 1:
+            z = np.where(held, np.where(point.field * system.weights > residual, system.lower, system.upper), z)
+        trial = system.at(z)
+        if trial is None and length == 1:  # undefined on a bound, as x log(x) is: stop just short of it
+            trial = system.at(np.where((z == system.lower) | (z == system.upper), z + 0.01 * (point.z - z), z))
+        if trial is not None:
+            new = system.residual(trial)
+            allowed = 3.0 if may_rise and length == 1 else 1 - 1e-4 * length
+            if np.linalg.norm(new) < allowed * size or np.abs(new).max() <= _EXACT:
+                return trial, new
+        length *= 0.5 if length > 0.1 else 0.2
+    return None

@@ -1,0 +1,78 @@
+"""Picks a method from what the compiler found, and falls back on others until the certificate passes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gamec.backends.core.assessment import Assessment
+from gamec.backends.core.run import Iterate, Run
+from gamec.backends.core.settings import Option
+from gamec.backends.core.starts import random_point
+from gamec.backends.mcp.least_squares import least_violation
+from gamec.backends.methods.newton import Newton
+from gamec.compiler.convexity.players import convex_players
+from gamec.compiler.problem.problem import Problem
+
+SUMMARY = "chooses from the model's structure, and falls back until the certificate passes"
+OPTIONS = {"starts": Option(None, "random starts to try before giving up; fewer for a large model", int)}
+MAX_ITER = 100_000
+_EVALUATIONS = 12_000  # a budget that, unlike time, gives the same answer on every machine
+
+
+def assess(problem: Problem) -> Assessment:
+    return Assessment(True, False, "it chooses among the methods, and the certificate decides")
+
+
+def iterate(run: Run) -> Iterator[Iterate]:
+    program = run.problem.program
+    if program.semi_infinite:
+        from gamec.backends.methods import exchange
+
+        return exchange.iterate(run)
+    if program.has_externs:
+        from gamec.backends.methods import black_box
+
+        return black_box.iterate(run)
+    return _with_formulas(run)
+
+
+def _with_formulas(run: Run) -> Iterator[Iterate]:
+    problem, newton = run.problem, Newton(run)
+    yield from newton.first_attempt()
+    if problem.model.is_system:
+        for attempt in range(6):
+            x = least_violation(problem, random_point(problem, run.rng) if attempt else run.start)
+            yield from newton.attempt_from(x, None, "least squares")
+    elif not convex_players(problem).all():
+        yield Iterate(run.start, check=True, is_step=False)
+        yield from _best_responses(run, newton, rounds=6)
+    yield from newton.fallbacks()
+    yield from _best_responses(run, newton, rounds=6)
+    starts = run.options.get("starts")
+    for attempt in range(int(np.clip(4000 // problem.program.conditions.size, 2, 24)) if starts is None else starts):
+        if starts is None and run.evaluations["payoff"] > _EVALUATIONS:
+            return
+        yield from newton.random_attempt(attempt + 1)
+        if attempt % 6 == 5:
+            yield from _best_responses(run, newton, rounds=2)
+
+
+def _best_responses(run: Run, newton: Newton, rounds: int) -> Iterator[Iterate]:
+    """Where first-order conditions mislead, make the moves that the last certificate found, and try Newton there."""
+    problem, last = run.problem, run.certificate
+    for turn in range(rounds):
+        if last is None or not (last.gains > 0).any() or not np.isfinite(last.gap):
+            return
+        # Moving all at once can cycle where taking turns does not.
+        movers = last.gains == last.gains.max() if turn % 2 and problem.players <= 20 else last.gains > 0
+        x, duals, before = np.where(movers[problem.owner], last.deviation, last.x), last.duals, run.certificate
+        yield from newton.attempt_from(x, duals, "best responses")
+        stationary = run.certificate
+        yield Iterate(x, duals, check=True)
+        last = (
+            stationary
+            if stationary and stationary is not before and stationary.is_better_than(run.certificate)
+            else run.certificate
+        )

@@ -1,0 +1,1 @@
+"""Chernov's three zero-order algorithms."""

@@ -1,0 +1,1 @@
+"""Minarchenko's d.c. local search."""

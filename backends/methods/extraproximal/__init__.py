@@ -1,0 +1,1 @@
+"""The extraproximal method of Vasiliev, Artemyeva and Antipin."""

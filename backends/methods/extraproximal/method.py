@@ -1,0 +1,82 @@
+"""The method of Vasiliev, Artemyeva and Antipin, "Regularized differential extraproximal method"."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from gamec.backends.core.assessment import Assessment
+from gamec.backends.core.run import Iterate, Run
+from gamec.backends.core.settings import Option
+from gamec.backends.methods.extraproximal.flow import INTEGRATORS, flow_unless_plain
+from gamec.backends.methods.extraproximal.steps import Proximal, form_of
+from gamec.backends.methods.stepping.common import Watch, guarded, obstacle, start_in_domain
+from gamec.backends.methods.stepping.predictor_corrector import follow
+from gamec.backends.methods.stepping.theory import doubt, doubt_about_sets, is_affine_and_monotone
+from gamec.compiler.classify.classification import classify
+from gamec.compiler.problem.problem import Problem
+from gamec.grammar.errors import GameError
+
+SUMMARY = "proximal steps with a prediction, for saddle games; takes kinks, and finds the least-norm equilibrium"
+OPTIONS = {
+    "variant": Option("symmetric", "which unknowns are predicted", choices=("symmetric", "primal", "dual")),
+    "integrator": Option("euler", "Euler's method, or an adaptive scheme of scipy.integrate", choices=INTEGRATORS),
+    "dt": Option(1.0, "the time step of Euler's method", low=1e-6, high=1.0),
+    "step": Option(None, "a constant β in the model's own units, in place of backtracking", float, is_open=True),
+    "normal": Option(False, "find the equilibrium of least norm, by Tikhonov's regularisation"),
+    "noise": Option(0.0, "the data's error δ: regularise, and stop at t(δ)"),
+    "schedule": Option("staged", "α falls tenfold in stages, or as (t + 1)^-decay", choices=("staged", "printed")),
+    "alpha": Option(None, "the first α, in the model's own units", float, is_open=True),
+    "decay": Option(0.5, "the exponent of the printed schedule", high=1.0, is_open=True),
+}
+MAX_ITER = 20_000
+_COVERED = {
+    "separable": "it is a convex saddle game",
+    "zero-sum": "the game is zero-sum and concave-convex",
+    "potential": "the game has a convex potential",
+    "general": "the game is concave and Φ is skew-symmetric",
+}
+
+
+def assess(problem: Problem) -> Assessment:
+    if reason := obstacle(problem):
+        return Assessment(False, False, reason)
+    found, form = classify(problem), form_of(problem)
+    reason = doubt_about_sets(problem)
+    if reason and form == "separable" and is_affine_and_monotone(problem):
+        reason = None
+    elif not reason and not found.concave:
+        reason = doubt(found.concave, "a player's own problem", "convex")
+    elif not reason and form == "general" and not found.skew_symmetric:
+        reason = "no convex potential was found, and " + doubt(found.skew_symmetric, "Φ", "skew-symmetric")
+    return Assessment(True, reason is None, reason or _COVERED[form])
+
+
+def iterate(run: Run) -> Iterator[Iterate]:
+    options, given = run.options, run.settings.options
+    for name, needs, has_effect in (
+        ("dt", "integrator=euler", options["integrator"] == "euler"),
+        ("schedule", "normal=true or noise", _is_regularised(run)),
+        ("alpha", "normal=true or noise", _is_regularised(run)),
+        ("decay", "schedule=printed", options["schedule"] == "printed"),
+    ):
+        if name in given and not has_effect:
+            raise GameError(f"the option {name} has no effect without {needs}")
+    return guarded(run, _iterate(run))
+
+
+def _is_regularised(run: Run) -> bool:
+    return bool(run.options["normal"] or run.options["noise"])
+
+
+def _iterate(run: Run) -> Iterator[Iterate]:
+    process, is_regularised = Proximal(run), _is_regularised(run)
+    process.may_reweigh = not is_regularised  # weights on the players would change which equilibrium is the least
+    u = process.first(start_in_domain(run, run.problem.project))
+    yield process.as_iterate(u, is_step=False)
+    if is_regularised:
+        from gamec.backends.methods.extraproximal.normal import Regulariser
+
+        regulariser = Regulariser(process, u)
+        yield from regulariser.staged(u) if run.options["schedule"] == "staged" else regulariser.printed(u)
+    else:
+        yield from follow(process, u, Watch(run, patience=300), flow_unless_plain(process))

@@ -1,0 +1,1 @@
+"""Eremin and Patsko's Fejér processes."""

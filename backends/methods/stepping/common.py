@@ -1,0 +1,142 @@
+"""What the stepping methods share: which models they take, where they start, and when they ask for a certificate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gamec.backends.core.run import Iterate, Run, Stop
+from gamec.backends.core.starts import nearby_points
+from gamec.compiler.graph.jacobian import Jacobian
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
+
+ROUNDING = 2e-15
+_ESCAPED = 1e40
+_OVERFLOW = 1e100
+
+
+def obstacle(problem: Problem, *, needs_slopes: bool = True, has_multipliers: bool = True) -> str | None:
+    """Why a method cannot run at all."""
+    program = problem.program
+    if problem.model.is_system:
+        return "it needs players, and this is a system of constraints"
+    if program.semi_infinite:
+        return "it needs finitely many constraints"
+    if needs_slopes and program.has_externs:
+        return "it needs formulas, and a black box has none"
+    if program.is_read.any() and not has_multipliers:
+        return "it does not compute the multipliers that dual(...) reads"
+    return None
+
+
+def sizes(problem: Problem, x: Floats) -> Floats:
+    """What a change in each variable is compared with."""
+    width = problem.upper - problem.lower
+    return np.maximum(np.abs(x), np.where((width > 0) & (width < 1), width, 1.0))
+
+
+def relative_move(problem: Problem, x: Floats, to: Floats) -> float:
+    return float((np.abs(to - x) / sizes(problem, x)).max())
+
+
+def finite_slopes(problem: Problem, x: Floats, slopes: Floats) -> Floats:
+    """An infinite slope does no harm where it only presses a variable against its bound."""
+    if np.isfinite(slopes.sum()):
+        return slopes
+    pressed = ((slopes == np.inf) & (x == problem.lower)) | ((slopes == -np.inf) & (x == problem.upper))
+    return np.where(pressed | (problem.lower == problem.upper), 0.0, slopes)
+
+
+def _is_polynomial(problem: Problem) -> bool:
+    """Whether the losses are at most quadratic and the rows linear, so that there is no domain to leave."""
+    program = problem.program
+    if program.has_externs or program.has_kinks:
+        return False
+    return Jacobian([program.field.output, program.constraints], [program.x], lift=True).is_affine
+
+
+def is_defined(problem: Problem, x: Floats, duals: Floats | None = None) -> bool:
+    """A slope alone does not tell: that of log(x) is finite where x < 0."""
+    if "polynomial" not in problem.program.cache:
+        problem.program.cache["polynomial"] = _is_polynomial(problem)
+    if problem.program.cache["polynomial"]:
+        return bool(np.abs(x).max() < _OVERFLOW)
+    rows = problem.constraints(x, duals).sum() if problem.rows else 0.0
+    return bool(np.isfinite(problem.losses(x, duals).sum() + rows))
+
+
+def start_in_domain(run: Run, project: Callable[[Floats], Floats], *, needs_slopes: bool = True) -> Floats:
+    """The start, projected; or the first point near it where the payoffs are defined."""
+    problem = run.problem
+
+    def is_usable(x: Floats) -> bool:
+        if not is_defined(problem, x):
+            return False
+        return not needs_slopes or bool(np.isfinite(finite_slopes(problem, x, problem.field(x))).all())
+
+    if is_usable(x := project(run.start)):
+        return x
+    for nearby in nearby_points(problem, run.start, run.rng):
+        run.check_time()
+        if is_usable(x := project(nearby)):
+            return x
+    raise Stop("no point was found where the payoffs and their slopes are defined; give a start or tighter bounds")
+
+
+def guarded(run: Run, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
+    """Ends the run where a subproblem has no solution. The last point is certified first, which may show why."""
+    from gamec.compiler.cvx.piece import SubproblemError
+
+    last = None
+    try:
+        for last in iterates:
+            yield last
+    except SubproblemError as error:
+        yield Iterate(last.x if last else run.start, last.duals if last else None, check=True, is_step=False)
+        raise Stop(str(error)) from None
+
+
+class Watch:
+    """Follows a method's residual, a relative move that is 0 exactly at a solution.
+
+    A gain is quadratic in the strategies' error, so the certificate would pass a point with half the digits. It is
+    asked only once the residual itself is within tolerance, or else now and then after `patience` steps.
+    """
+
+    def __init__(self, run: Run, patience: int = 1000) -> None:
+        self._atol, self._patience = run.settings.atol, patience
+        self._threshold = max(run.settings.tol, self._atol or 0.0) / 10
+        self._count, self._due = 0, patience
+        self._record, self._record_count = np.inf, 0
+
+    def offer(self, iterate: Iterate, residual: float) -> Iterator[Iterate]:
+        """Yields the iterate, marked if it is worth a certificate, and stops a run that is going nowhere."""
+        self._count += 1
+        reason = self._reason_to_stop(iterate.x, residual)
+        iterate.check = self._is_due(residual, iterate.gap) or reason is not None
+        yield iterate
+        if reason:
+            raise Stop(reason)
+
+    def _is_due(self, residual: float, gap: float | None) -> bool:
+        if self._atol is not None and gap is not None and gap <= self._atol:
+            self._atol = gap / 10
+        elif residual <= self._threshold:
+            self._threshold = residual / 30
+        elif self._count < self._due:
+            return False
+        self._due = max(self._due, self._count * 3 // 2)
+        return True
+
+    def _reason_to_stop(self, x: Floats, residual: float) -> str | None:
+        if residual < 0.99 * self._record:
+            self._record, self._record_count = residual, self._count
+        if residual <= ROUNDING:
+            return "the steps came to rest"
+        if np.abs(x).max() > _ESCAPED:
+            return "the iterates grow without limit"
+        if self._count > 3 * (self._record_count + self._patience):
+            return f"the last {self._count - self._record_count} steps made no progress"
+        return None

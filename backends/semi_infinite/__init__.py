@@ -1,0 +1,1 @@
+"""The search for the worst indices of continuum and countable constraints."""

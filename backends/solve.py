@@ -1,0 +1,26 @@
+"""Sends a model to the solver and the certificate for its kind."""
+
+from __future__ import annotations
+
+from gamec.backends.certify.certificate import certify
+from gamec.backends.core.settings import Settings
+from gamec.backends.driver import Certifier, Observer, Outcome
+from gamec.backends.methods.running import begin, run_method
+from gamec.compiler.problem.problem import Problem
+
+
+def solve(problem: Problem, name: str, settings: Settings, observer: Observer | None = None) -> Outcome:
+    """Runs one method. The observer sees the start as iteration 0, if the method yields it, and then each step."""
+    if problem.program.is_leader.any():
+        from gamec.backends.stages.leader import solve_leader
+
+        return solve_leader(begin(problem, name, settings), observer)
+    return run_method(problem, name, settings, observer)
+
+
+def certifier(problem: Problem) -> Certifier:
+    if problem.program.is_leader.any():
+        from gamec.backends.stages.leader import certify_leader
+
+        return certify_leader
+    return certify

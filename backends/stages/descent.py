@@ -1,0 +1,144 @@
+"""Local search over the leader's variables alone, with the followers solved at each trial: for games of any size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from gamec.backends.mcp.complementarity import Complementarity
+from gamec.backends.mcp.linear import Singular
+from gamec.backends.stages.levels import Levels
+from gamec.backends.stages.pieces import balancing_multipliers
+from gamec.backends.stages.responses import Response, Responses
+from gamec.compiler.graph.evaluation import Plan
+from gamec.compiler.graph.jacobian import Jacobian
+from gamec.dsl.array_types import Floats
+
+_UNDEFINED = 1e9
+_FINEST = 1e-11
+_ACTIVE = 1e-7
+
+
+class _OutOfTrials(Exception):
+    pass
+
+
+def own_units(levels: Levels, x: Floats) -> Floats:
+    units: Floats = np.minimum(np.maximum(1.0, np.abs(x)), levels.problem.upper - levels.problem.lower)
+    return units[levels.own]
+
+
+def total_slopes(levels: Levels, response: Response) -> Floats:
+    """Of the leader's loss, then of each of its rows, by its own variables, with the followers' reaction counted."""
+    problem, program = levels.problem, levels.problem.program
+    if "leader's slopes" not in program.cache:
+        outputs = [levels.objective.output, program.constraints.at(levels.rows)]
+        plan = Plan(output.node for output in outputs)
+        program.cache["leader's slopes"] = plan, Jacobian(outputs, [program.x, program.duals], lift=True)
+    plan, jacobian = program.cache["leader's slopes"]
+    partial = jacobian.matrix(plan.run(problem.binding, problem.inputs(response.x, response.duals)), problem.binding)
+    system = Complementarity.of_game(levels.after(response.x))
+    point = system.at(response.z) if len(response.z) == system.size else system.start_at(response.x, response.duals)
+    slopes = np.zeros((1 + len(levels.rows), len(levels.own)))
+    if point is not None:
+        system.rescale(point)
+        with suppress(Singular):
+            held = system.residual(point) != system.weights * point.field
+            factors = system.factorize(point, np.zeros(system.size), held=held)
+            for column, variable in enumerate(levels.own):
+                move = factors.solve((np.arange(system.size) == variable) / system.units, refinements=2) * system.units
+                slopes[:, column] = partial @ move[: partial.shape[1]]
+    return np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def descend(responses: Responses, start: Response, trials: int) -> None:
+    """SLSQP, with differences for slopes where the model has none. The responses keep the best point themselves."""
+    from scipy.optimize import Bounds, minimize
+
+    levels, problem, own = responses.levels, responses.levels.problem, responses.levels.own
+    units, signs = own_units(levels, start.x), np.ones(1 + len(levels.rows))
+    known, hint = {(start.x[own] / units).tobytes(): start}, start
+    failed: set[bytes] = set()
+
+    def response(v: Floats) -> Response | None:
+        nonlocal hint
+        if (key := v.tobytes()) not in known and key not in failed:
+            if len(known) + len(failed) > trials or not np.isfinite(v).all():
+                raise _OutOfTrials
+            x = hint.x.copy()
+            x[own] = np.clip(v * units, problem.lower[own], problem.upper[own])
+            if found := responses.to(x, hint):
+                known[key] = hint = found
+            else:
+                failed.add(key)
+        return known.get(key)
+
+    def values(v: Floats) -> Floats:
+        if (found := response(v)) is None:
+            return np.full(len(signs), _UNDEFINED)
+        rows: Floats = np.append(found.loss - start.loss, problem.constraints(found.x, found.duals)[levels.rows])
+        return signs * rows
+
+    def slopes(v: Floats) -> Floats:
+        if levels.has_slopes:
+            return signs[:, None] * total_slopes(levels, response(v) or hint) * units
+        steps = 1e-4 * np.where((v + 1e-4) * units > problem.upper[own], -1.0, 1.0)
+        quotients: Floats = np.column_stack([values(v + step) - values(v) for step in np.diag(steps)]) / steps
+        return quotients
+
+    with suppress(_OutOfTrials):
+        sizes = np.abs(slopes(start.x[own] / units)).sum(axis=1)
+        sizes[0] = max(sizes[0], 10 * levels.scale(start.x, start.duals) / np.sqrt(problem.size))
+        signs /= np.where(sizes > 0, sizes, 1.0)
+        is_equality = problem.program.is_equality[levels.rows]
+        constraints = [
+            {"type": kind, "fun": lambda v, at=at: -values(v)[at], "jac": lambda v, at=at: -slopes(v)[at]}
+            for kind, at in (("eq", 1 + np.flatnonzero(is_equality)), ("ineq", 1 + np.flatnonzero(~is_equality)))
+            if len(at)
+        ]
+        minimize(
+            lambda v: values(v)[0], start.x[own] / units, jac=lambda v: slopes(v)[0].copy(), method="SLSQP",
+            bounds=Bounds(problem.lower[own] / units, problem.upper[own] / units), constraints=constraints,
+            options={"maxiter": trials, "ftol": 1e-15},
+        )  # fmt: skip
+
+
+def poll(responses: Responses, start: Response, rng: np.random.Generator, radius: float, trials: int) -> None:
+    """A pattern search, which kinks and jumps do not mislead."""
+    levels, best = responses.levels, start
+    finest = 1e-6 if levels.followers.program.has_externs else _FINEST
+    while radius >= finest and trials > 0:
+        for direction in _directions(len(levels.own), rng):
+            x = best.x.copy()
+            x[levels.own] += radius * own_units(levels, best.x) * direction
+            if ((x := levels.problem.project(x))[levels.own] == best.x[levels.own]).all():
+                continue
+            trials -= 1
+            if (found := responses.to(x, best, must_beat_hint=True)) and found.rank < best.rank:
+                best, radius = found, min(6 * radius, 3.0)
+                break
+        radius /= 3
+
+
+def _directions(count: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """The axes, and a few others, along which a slanted kink may be followed."""
+    for axis in rng.permutation(count)[:12]:
+        for sign in rng.permutation([1.0, -1.0]):
+            yield sign * (np.arange(count) == axis)
+    for direction in rng.normal(size=(min(count - 1, 2), count)):
+        yield from (direction, -direction)
+
+
+def reduced_multipliers(levels: Levels, response: Response) -> Floats:
+    """The leader's gain for one unit of relaxation of each of its constraints."""
+    problem, own = levels.problem, levels.own
+    units, x = own_units(levels, response.x), response.x[own]
+    slopes, identity = total_slopes(levels, response) * units, np.eye(len(own))
+    rows = problem.constraints(response.x, response.duals)[levels.rows]
+    is_tight = np.abs(rows) <= _ACTIVE * np.abs(slopes[1:]).sum(axis=1)
+    low, high = x - problem.lower[own] <= _ACTIVE * units, problem.upper[own] - x <= _ACTIVE * units
+    normals = np.vstack([slopes[1:] * is_tight[:, None], -identity[low], identity[high]])
+    is_free = np.pad(problem.program.is_equality[levels.rows], (0, len(normals) - len(rows)))
+    return balancing_multipliers(slopes[0], normals, is_free)[: len(rows)]

@@ -1,0 +1,239 @@
+"""Local search for the leader over its own variables and the followers' together.
+
+With one pattern of active bounds the followers' conditions are smooth constraints. An optimum on a kink is then an
+ordinary constrained optimum, and ties among the followers fall to the leader.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gamec.backends.mcp.system import Evaluation, System
+from gamec.dsl.array_types import Bools, Floats, Ints
+
+_ACTIVE = 1e-7
+_SINGLE_FLIPS = 6
+_UNDEFINED = 1e12
+
+
+class Scaled:
+    """The system near one point, in units that make its unknowns and each row's terms about 1."""
+
+    def __init__(self, system: System, z: Floats, loss_scale: float, check_time: Callable[[], None]) -> None:
+        self.system, self.z, self._check_time = system, z, check_time
+        self._at: tuple[bytes, Evaluation] | None = None
+        self._slopes: tuple[bytes, tuple[Floats, Floats]] | None = None
+        at = system.at(z)
+        sizes = np.abs(np.nan_to_num(system.slopes(at)[0], nan=0.0, posinf=0.0, neginf=0.0))
+        self.units = _units(system, z, sizes)
+        terms = sizes @ self.units + np.abs(np.nan_to_num(at.field, nan=0.0, posinf=0.0, neginf=0.0))
+        self.weights = 1 / np.where(terms > 0, terms, 1.0)
+        self._loss, self._loss_scale = at.loss, 10 * loss_scale or 1.0
+        self.lower, self.upper = system.lower / self.units, system.upper / self.units
+
+    def _evaluation(self, v: Floats) -> Evaluation:
+        if self._at is None or self._at[0] != v.tobytes():
+            self._check_time()
+            self._at = v.tobytes(), self.system.at(self.unscaled(v))
+        return self._at[1]
+
+    def unscaled(self, v: Floats) -> Floats:
+        system = self.system
+        return np.where(v <= self.lower, system.lower, np.where(v >= self.upper, system.upper, v * self.units))
+
+    def field(self, v: Floats) -> Floats:
+        return np.nan_to_num(
+            self.weights * self._evaluation(v).field, nan=-_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED
+        )
+
+    def loss(self, v: Floats) -> float:
+        loss = (self._evaluation(v).loss - self._loss) / self._loss_scale
+        return loss if np.isfinite(loss) else _UNDEFINED
+
+    def slopes(self, v: Floats) -> tuple[Floats, Floats]:
+        if self._slopes is None or self._slopes[0] != v.tobytes():
+            jacobian, gradient = (
+                np.nan_to_num(part * self.units, nan=0.0, posinf=0.0, neginf=0.0)
+                for part in self.system.slopes(self._evaluation(v))
+            )
+            self._slopes = v.tobytes(), (self.weights[:, None] * jacobian, gradient / self._loss_scale)
+        return self._slopes[1]
+
+    def sides(self) -> Iterator[Floats]:
+        """The pieces that meet here. A pair is 1 if held on its lower bound, -1 on its upper, 0 if F is 0."""
+        v, is_paired = self.z / self.units, self.system.is_paired
+        field = self.field(v)
+        nearest = np.where(v - self.lower <= self.upper - v, 1.0, -1.0) * is_paired
+        distance = np.minimum(v - self.lower, self.upper - v)
+        first = np.where(distance < nearest * field, nearest, 0.0)
+        on_kink = is_paired & (distance <= _ACTIVE) & (np.abs(field) <= _ACTIVE)
+        kinks = np.flatnonzero(on_kink)
+        if not len(kinks):
+            yield first
+            return
+        for base in (np.where(on_kink, 0.0, first), np.where(on_kink, nearest, first)):
+            yield base
+        for base in (np.where(on_kink, 0.0, first), np.where(on_kink, nearest, first))[: min(len(kinks) - 1, 2)]:
+            for kink in kinks[:: -(-len(kinks) // _SINGLE_FLIPS)]:
+                yield np.where(np.arange(len(v)) == kink, nearest - base, base)
+
+    def other_sides(self, rng: np.random.Generator, count: int) -> Floats:
+        """This piece's, with about `count` pairs drawn anew."""
+        system, sides = self.system, next(self.sides())
+        pairs = np.flatnonzero(system.is_paired & (np.isfinite(self.lower) | np.isfinite(self.upper)))
+        for pair in rng.permutation(pairs)[:count]:
+            possible = [
+                0.0,
+                *[1.0] * bool(np.isfinite(self.lower[pair])),
+                *[-1.0] * bool(np.isfinite(self.upper[pair])),
+            ]
+            sides[pair] = rng.choice([side for side in possible if side != sides[pair] or count > 2])
+        return sides
+
+    def best_on_piece(self, sides: Floats, steps: int) -> Floats:
+        system = self.system
+        lower, upper = np.where(sides < 0, self.upper, self.lower), np.where(sides > 0, self.lower, self.upper)
+        signs = np.where(system.is_limit, 1.0 * ~system.is_equality, sides)
+        rows = np.flatnonzero(signs)
+
+        def walls(v: Floats) -> Floats:
+            return signs[rows] * self.field(v)[rows]
+
+        def wall_slopes(v: Floats) -> Floats:
+            return signs[rows, None] * self.slopes(v)[0][rows]
+
+        equations = (system.is_paired | system.is_limit) & (signs == 0)
+        return self._minimize((lower, upper), equations, walls, wall_slopes, steps, 1e-15)
+
+    def best_when_relaxed(self, slack: float, steps: int) -> Floats:
+        """Scholtes's relaxation: each complementary product may be up to `slack`, so the search can leave its piece."""
+        system, has_lower, has_upper = self.system, np.isfinite(self.lower), np.isfinite(self.upper)
+        is_paired, identity = system.is_paired, np.eye(system.size)
+        signs = np.where(system.is_limit, 1.0 * ~system.is_equality, is_paired * (1.0 * has_lower - has_upper))
+        rows, low, high = (np.flatnonzero(mask) for mask in (signs, is_paired & has_lower, is_paired & has_upper))
+        at, bounds = np.concatenate([low, high]), np.concatenate([self.lower[low], self.upper[high]])
+
+        def walls(v: Floats) -> Floats:
+            field = self.field(v)
+            return np.concatenate([signs[rows] * field[rows], slack - (v[at] - bounds) * field[at]])
+
+        def wall_slopes(v: Floats) -> Floats:
+            field, jacobian = self.field(v), self.slopes(v)[0]
+            products = (v[at] - bounds)[:, None] * jacobian[at] + field[at, None] * identity[at]
+            return np.vstack([signs[rows, None] * jacobian[rows], -products])
+
+        equations = (is_paired & ~has_lower & ~has_upper) | (system.is_limit & system.is_equality)
+        return self._minimize((self.lower, self.upper), equations, walls, wall_slopes, steps, 1e-9)
+
+    def _minimize(
+        self,
+        box: tuple[Floats, Floats],
+        equations: Bools,
+        walls: Callable[[Floats], Floats],
+        wall_slopes: Callable[[Floats], Floats],
+        steps: int,
+        accuracy: float,
+    ) -> Floats:
+        from scipy.optimize import Bounds, minimize
+
+        start, free = np.clip(self.z / self.units, *box), np.flatnonzero(box[0] < box[1])
+        if not len(free):
+            return self.unscaled(start)
+        rows = np.flatnonzero(equations)[_independent(self.slopes(start)[0][equations][:, free])]
+
+        def whole(part: Floats) -> Floats:
+            v = start.copy()
+            v[free] = np.clip(part, box[0][free], box[1][free])
+            return v
+
+        def constraint(kind: str, values: Callable[[Floats], Floats], slopes: Callable[[Floats], Floats]) -> list[Any]:
+            entry = {"type": kind, "fun": lambda u: values(whole(u)), "jac": lambda u: slopes(whole(u))[:, free]}
+            return [entry] if len(values(start)) else []
+
+        constraints = constraint("eq", lambda v: self.field(v)[rows], lambda v: self.slopes(v)[0][rows])
+        # Without the margin, a wall that the equations hold at 0 is broken by rounding, and the subproblems fail.
+        constraints += constraint("ineq", lambda v: walls(v) + 1e-14, wall_slopes)
+        progress = _Progress(start[free], lambda u: self.loss(whole(u)))
+        with suppress(_Stalled):
+            progress.last = minimize(
+                progress.loss, start[free], jac=lambda u: self.slopes(whole(u))[1][free], method="SLSQP",
+                bounds=Bounds(box[0][free], box[1][free]), constraints=constraints, callback=progress.after_step,
+                options={"maxiter": steps, "ftol": accuracy},
+            ).x  # fmt: skip
+        return self.unscaled(whole(progress.last) if np.isfinite(progress.last).all() else start)
+
+
+class _Stalled(Exception):
+    pass
+
+
+class _Progress:
+    """SLSQP does not notice when rounding is all that is left, nor when it is on its way to infinity."""
+
+    def __init__(self, start: Floats, loss: Callable[[Floats], float]) -> None:
+        self.last, self.loss, self._value, self._idle = start, loss, np.inf, 0
+
+    def after_step(self, point: Floats) -> None:
+        value = self.loss(point)
+        is_idle = abs(value - self._value) <= 1e-13 and np.abs(point - self.last).max() <= 1e-6
+        self.last, self._value, self._idle = point.copy(), value, (self._idle + 1) * is_idle
+        if self._idle >= 2 or np.abs(point).max() > 1e15:
+            raise _Stalled
+
+
+def _units(system: System, z: Floats, sizes: Floats) -> Floats:
+    """A multiplier's unit is the least that makes itself felt in some follower's gradient."""
+    count, width = system.problem.size, system.upper - system.lower
+    units = np.minimum(np.maximum(1.0, np.abs(z)), np.where(width > 0, width, 1.0))
+    gradients = sizes[:count][system.is_paired[:count]]
+    terms = gradients[:, :count] @ units[:count]
+    felt = (gradients[terms > 0][:, system.duals] / terms[terms > 0, None]).max(axis=0, initial=0.0)
+    least = np.divide(1.0, felt, out=np.ones(len(felt)), where=felt > 0)
+    units[system.duals] = np.maximum(np.abs(z[system.duals]), least)
+    return units
+
+
+def _independent(matrix: Floats) -> Ints:
+    """Rows that span the others: SLSQP stops at equations that repeat each other."""
+    from scipy.linalg import qr
+
+    if not matrix.size:
+        return np.empty(0, dtype=np.intp)
+    triangle, order = qr(matrix.T, mode="r", pivoting=True)
+    return np.sort(order[: int((np.abs(np.diag(triangle)) > 1e-10).sum())])
+
+
+def balancing_multipliers(gradient: Floats, normals: Floats, is_free: Bools) -> Floats:
+    """Those that come nearest to gradient + multipliers @ normals = 0; only the `is_free` ones may be negative."""
+    from scipy.optimize import nnls
+
+    sizes = np.linalg.norm(normals, axis=1)
+    scaled = normals / np.where(sizes > 0, sizes, 1.0)[:, None]
+    size = np.abs(gradient).max(initial=0.0)
+    if not (size > 0 and len(normals)):
+        return np.zeros(len(normals))
+    found: Floats = nnls(np.vstack([scaled, -scaled[is_free]]).T, -gradient / size, maxiter=50 * len(normals))[0]
+    multipliers = found[: len(normals)]
+    multipliers[is_free] -= found[len(normals) :]
+    multipliers *= size / np.where(sizes > 0, sizes, 1.0)
+    return multipliers
+
+
+def limit_multipliers(system: System, z: Floats) -> Floats:
+    """The leader's gain for one unit of relaxation of each of its constraints, with the followers' pattern held."""
+    scaled = Scaled(system, z, 0.1, lambda: None)
+    v, identity = z / scaled.units, np.eye(system.size)
+    (jacobian, gradient), is_tight = scaled.slopes(v), np.abs(scaled.field(v)) <= _ACTIVE
+    rows = np.flatnonzero(is_tight & (system.is_paired | system.is_limit))
+    low, high = v - scaled.lower <= _ACTIVE, scaled.upper - v <= _ACTIVE
+    normals = np.vstack([-jacobian[rows], -identity[low], identity[high]])
+    is_free = np.concatenate(
+        [(system.is_paired | system.is_equality)[rows], system.is_paired[low], system.is_paired[high]]
+    )
+    multipliers = np.zeros(system.size)
+    multipliers[rows] = balancing_multipliers(gradient, normals, is_free)[: len(rows)] * scaled.weights[rows]
+    return multipliers[system.is_limit]

@@ -1,0 +1,1 @@
+"""Projections, proximal steps and convex best responses."""

@@ -1,0 +1,1 @@
+"""Translation of subproblems to CVXPY."""

@@ -1,0 +1,1 @@
+"""Modules that run without gamec."""

@@ -1,0 +1,1 @@
+"""The array graph, its values and its derivatives."""

@@ -1,0 +1,50 @@
+"""Facts about a game's constraints and payoffs that can be read off its graph."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gamec.compiler.graph import nodes as g
+from gamec.compiler.graph.jacobian import Jacobian
+from gamec.compiler.problem.problem import Problem
+from gamec.compiler.problem.program import SHARED
+from gamec.dsl.array_types import Floats
+
+
+def has_rows(problem: Problem) -> bool:
+    """Whether there are constraints beyond the boxes, simplices and balls."""
+    return not problem.program.is_region.all()
+
+
+def has_moving_sets(problem: Problem) -> bool:
+    """Whether a constraint holds something that those whom it binds take as given."""
+    program = problem.program
+    if "moving sets" not in program.cache:
+        nodes = g.reachable([program.constraints.node])
+        moving = any(isinstance(node, g.Fixed | g.Extern) or node is program.duals for node in nodes)
+        if not moving and has_rows(problem):
+            pattern = Jacobian([program.constraints], [program.x])
+            real = (pattern.rows < problem.rows) & (pattern.columns < problem.size)
+            bound, holder = program.row_owner[pattern.rows[real]], program.owner[pattern.columns[real]]
+            moving = bool(np.where(bound == SHARED, program.is_price[holder], bound != holder).any())
+            # The pattern does not show whose moves a recursive let holds.
+            moving |= bool(pattern.auxiliaries) and problem.players > 1 and _holds_state(problem)
+        program.cache["moving sets"] = moving
+    return bool(program.cache["moving sets"])
+
+
+def _holds_state(problem: Problem) -> bool:
+    private = problem.program.rows_of(shared=False)[0]
+    return any(isinstance(node, g.State) for node in g.reachable([private.node]))
+
+
+def row_weights(problem: Problem) -> Floats:
+    """A private multiplier counts times its owner's weight."""
+    owner = problem.program.row_owner
+    return np.where(owner == SHARED, 1.0, problem.weights[owner])
+
+
+def is_separable(problem: Problem) -> bool:
+    """Whether Φ(v, w) is, but for a term in v alone, the same function of w for every v."""
+    program = problem.program
+    return program.x not in g.reachable([program.deviation_field.output.node])

@@ -1,0 +1,131 @@
+"""Prints expressions in the part of LaTeX that MathJax and matplotlib's mathtext both render."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from gamec.compiler.symbolic.printing import ATOM, POWER, PRODUCT, SUM, Printed, Printer
+from gamec.dsl import terms as t
+
+_GREEK = {
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu"),
+    *("xi", "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi", "psi", "omega"),
+    *("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Omega"),
+}
+_ESCAPES = {
+    **{sign: "\\" + sign for sign in "_{}$%# "},
+    "\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "'": r"\prime{}", '"': r"\prime\prime{}",
+    "<": r"\langle{}", ">": r"\rangle{}", "&": r"\text{&}", "`": r"\prime{}",
+}  # fmt: skip
+_FUNCTIONS = {"atan": r"\arctan", "log2": r"\log_{2}", "log10": r"\log_{10}"}
+_BUILT_IN = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")
+
+
+def upright(text: str) -> str:
+    """Any text as itself. A sign that the two renderers escape differently gets a look-alike."""
+    signs = (_ESCAPES.get(sign, sign if sign.isprintable() else r"\ ") for sign in text or " ")
+    return r"\mathrm{" + "".join(signs).replace("{}", " ") + "}"
+
+
+class LatexPrinter(Printer):
+    times, infinity, pi = r" \, ", r"\infty", r"\pi"
+    operators = {"==": "=", "!=": r"\neq", "<=": r"\leq", ">=": r"\geq"}
+    words = {"and": r" \wedge ", "or": r" \vee ", "in": r" \in "}
+
+    def bracket(self, text: str) -> str:
+        return rf"\left({text}\right)"
+
+    def number(self, value: float) -> Printed:
+        digits, _, exponent = f"{value:.15g}".partition("e")
+        if not exponent:
+            return Printed(digits)
+        return Printed(("" if digits == "1" else rf"{digits} \cdot ") + f"10^{{{int(exponent)}}}", POWER)
+
+    def label(self, text: str) -> str:
+        return upright(text)
+
+    def name(self, name: str) -> str:
+        if name in _GREEK:
+            return f"{{\\{name}}}"
+        if numbered := re.fullmatch(r"([A-Za-z])([0-9]+)", name):
+            return f"{{{numbered[1]}_{{{numbered[2]}}}}}"
+        return name if len(name) == 1 and name.isalpha() and name.isascii() else upright(name)
+
+    def factors(self, factors: Sequence[t.Expr]) -> str:
+        # A big operator takes all that follows it, so only the last factor may be one without brackets.
+        texts = [self(factor, POWER if k < len(factors) - 1 else PRODUCT) for k, factor in enumerate(factors)]
+        return "".join(
+            (r" \cdot " if text[0].isdigit() else self.times) * bool(k) + text for k, text in enumerate(texts)
+        )
+
+    def quotient(self, above: Sequence[t.Expr], below: Sequence[t.Expr]) -> Printed:
+        top, bottom = (self(side[0]) if len(side) == 1 else self.factors(side) for side in (above, below))
+        return Printed(rf"\frac{{{top}}}{{{bottom}}}", POWER)
+
+    def power(self, base: t.Expr, exponent: t.Expr) -> Printed:
+        return Printed(f"{{{self(base, ATOM)}}}^{{{self(exponent)}}}", POWER)
+
+    def function(self, name: str, arguments: Sequence[t.Expr]) -> Printed:
+        inside = ", ".join(map(self, arguments))
+        if name == "floor":
+            return Printed(rf"\left\lfloor {inside}\right\rfloor ")
+        if name in ("sqrt", "abs"):
+            return Printed(rf"\sqrt{{{inside}}}" if name == "sqrt" else rf"\left|{inside}\right|")
+        head = _FUNCTIONS.get(name, f"\\{name}" if name in _BUILT_IN else upright(name))
+        return Printed(head + self.bracket(inside))
+
+    def subscripted(self, head: str, subscripts: Sequence[t.Expr]) -> str:
+        return f"{head}_{{{', '.join(map(self, subscripts))}}}" if subscripts else head
+
+    def trial(self, name: str, subscripts: Sequence[t.Expr], player: str) -> str:
+        return self.subscripted(self.name(name) + (f"^{{({player})}}" if player else r"^{\prime}"), subscripts)
+
+    def multiplier(self, name: str, subscripts: Sequence[t.Expr]) -> str:
+        return self.subscripted(rf"\lambda^{{{upright(name)}}}", subscripts)
+
+    def lagrangian(self, player: str) -> str:
+        return f"L_{{{player}}}"
+
+    def derivative(self, top: str, bottom: str) -> str:
+        return rf"\frac{{\partial {top}}}{{\partial {bottom}}}"
+
+    def listed(self, items: Sequence[str]) -> str:
+        return rf"\left[{', '.join(items)}\right]"
+
+    def choice(self, condition: t.Condition, then: t.Expr, otherwise: t.Expr) -> Printed:
+        test = self.condition(condition)
+        if otherwise == 0:
+            indicator = rf"\mathbf{{1}}_{{{test}}}"
+            return Printed(indicator if then == 1 else indicator + self.times + self(then, PRODUCT), PRODUCT)
+        parts = [self(then, SUM), self.prose(" if "), test, self.prose(", else "), self(otherwise, SUM)]
+        return Printed(self.bracket("".join(parts)))
+
+    def reduction(self, expr: t.Reduction) -> Printed:
+        with self.binding(expr.clauses):
+            limits = self.clauses(expr.clauses)
+            if expr.kind in ("norm", "array"):
+                inside = f"{self.bracket(self(expr.body))}_{{{limits}}}"
+                return Printed(rf"\left\Vert {inside}\right\Vert " if expr.kind == "norm" else inside)
+            return Printed(f"\\{expr.kind}_{{{limits}}} {self(expr.body, PRODUCT)}", PRODUCT)
+
+    def clauses(self, clauses: Sequence[t.Clause]) -> str:
+        return r",\, ".join(self.condition(c.args[0]) if isinstance(c, t.Where) else self.clause(c) for c in clauses)
+
+    def span(self, first: str, last: str) -> str:
+        return self.braces(rf"{first}, \ldots, {last}")
+
+    def braces(self, text: str) -> str:
+        return rf"\{{{text}\}}"
+
+    def negation(self, text: str) -> str:
+        return rf"\neg {self.bracket(text)}"
+
+    def prose(self, words: str) -> str:
+        return upright(words)
+
+    def quantified(self, text: str, clauses: Sequence[t.Clause]) -> str:
+        return rf"{text}, \quad {self.clauses(clauses)}" if clauses else text
+
+    def symbol(self, name: str) -> str:
+        return f"\\{name}"

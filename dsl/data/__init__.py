@@ -1,0 +1,1 @@
+"""Reads params and sets from CSV files, workbooks, arrays and Python values."""

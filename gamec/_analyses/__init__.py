@@ -1,0 +1,1 @@
+"""Best responses, sensitivities and comparisons of methods."""

@@ -1,0 +1,1 @@
+"""Sweeps and multistarts, on one machine or a cluster."""

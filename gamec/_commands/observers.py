@@ -1,0 +1,52 @@
+"""Watches a run from the command line: a progress line, the trace file, and the path for a plot."""
+
+from __future__ import annotations
+
+import csv
+import sys
+import time
+from contextlib import ExitStack
+from typing import Any
+
+from gamec._rendering.files import replacing
+from gamec.backends.core.run import Iterate
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
+
+_QUIET_SECONDS = 2.0
+_MAX_PATH = 5000
+
+
+class Observers:
+    def __init__(self, problem: Problem, stack: ExitStack, trace: str | None, *, keep_path: bool) -> None:
+        self.path: list[Floats] = []
+        self._keeps_path = keep_path and problem.size == 2
+        self._is_terminal = sys.stderr.isatty()
+        self._began = time.perf_counter()
+        self._due = self._began + _QUIET_SECONDS
+        self._has_shown = False
+        self._trace: Any = None
+        if trace:
+            self._trace = csv.writer(stack.enter_context(replacing(trace)), lineterminator="\n")
+            self._trace.writerow(["iteration", "gap", *problem.model.variable_names()])
+        stack.callback(self._clear)
+
+    def __call__(self, iteration: int, iterate: Iterate) -> None:
+        if self._trace:
+            self._trace.writerow([iteration, "" if iterate.gap is None else float(iterate.gap), *iterate.x.tolist()])
+        if self._keeps_path and len(self.path) < _MAX_PATH:
+            self.path.append(iterate.x.copy())
+        if (now := time.perf_counter()) >= self._due:
+            self._due, self._has_shown = now + (0.2 if self._is_terminal else 10.0), True
+            gap = "" if iterate.gap is None else f", gap {iterate.gap:.2e}"
+            line = f"iteration {iteration}{gap}, {now - self._began:.0f} s (Ctrl-C gives the best point so far)"
+            print(
+                f"\r{line}\x1b[K" if self._is_terminal else line,
+                end="" if self._is_terminal else "\n",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def _clear(self) -> None:
+        if self._has_shown and self._is_terminal:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,148 @@
+"""Each player's payoff as it alone moves away from the result; for a system, the slack of each constraint."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gamec._api.result import Result
+from gamec._plots.moves import duals_for, outcomes, pairs_of, window
+from gamec._plots.style import COLOURS, FAILED, mark_point, panels, plain, say, title_result
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Bools, Floats, Ints
+
+_PLAYERS = 9
+_CURVES = 4
+_BARS = 30
+_SLACK = 1e-6
+
+
+def draw(figure: Any, problem: Problem, result: Result) -> None:
+    is_player = np.concatenate([np.full(f.layout.size, f.kind == "player") for f in problem.model.families])
+    candidates = np.flatnonzero(
+        is_player & (np.bincount(problem.owner, problem.lower < problem.upper, problem.players) > 0)
+    )
+    if not len(candidates):
+        _draw_values(figure, problem, result)
+        return
+    players = candidates[:_PLAYERS]
+    if not result.certificate:  # those who have most to gain
+        urge = np.nan_to_num(result._certificate.gains / np.maximum(result._certificate.scales.players, 1e-150))
+        players = np.sort(candidates[np.argsort(-urge[candidates], kind="stable")[:_PLAYERS]])
+    study = _Study(problem, result)
+    for axes, player in zip(panels(figure, len(players)), players.tolist(), strict=True):
+        study.draw(axes, player)
+    if study.has_forbidden:
+        figure.supxlabel("Dotted: a constraint forbids the move.", fontsize=9, color="#555555")
+    some = f", {len(players)} of {len(candidates):,} players" if len(players) < len(candidates) else ""
+    title_result(figure, result, f": payoffs when one player moves alone{some}")
+
+
+class _Study:
+    def __init__(self, problem: Problem, result: Result) -> None:
+        self._problem, self._result, self._found = problem, result, result._certificate
+        self._x, self._duals = self._found.x, duals_for(problem, result)
+        self._payoffs = problem.payoffs(self._x, self._duals)
+        self._losses, self._rows = (a[0] for a in outcomes(problem, self._x, self._x[None], self._duals))
+        self._samples = (
+            21 if problem.program.has_externs or problem.size > 20_000 else 161 if problem.size < 2000 else 41
+        )
+        known = self._found.scales.rows
+        self._row_scales = np.concatenate([known, np.ones(problem.rows - len(known))])
+        self.has_forbidden = False
+
+    def draw(self, axes: Any, player: int) -> None:
+        problem, x = self._problem, self._x
+        own = np.flatnonzero((problem.owner == player) & (problem.lower < problem.upper))
+        variables = own[np.argsort(-np.abs(self._found.deviation - x)[own], kind="stable")[:_CURVES]]
+        equations = self._equations(player)
+        for colour, j in zip(COLOURS, np.sort(variables).tolist(), strict=False):
+            values, payoffs, is_allowed = self._curve(player, j, equations)
+            places = values if len(own) == 1 else values - x[j]
+            label = plain(problem.model.variable_name(j), 24)
+            axes.plot(places, np.where(is_allowed, payoffs, np.nan), color=colour, label=label)
+            if not is_allowed.all():
+                axes.plot(places, payoffs, color=colour, linestyle=":", linewidth=1)
+                self.has_forbidden = True
+        mark_point(axes, x[own[0]] if len(own) == 1 else 0.0, self._payoffs[player], self._result)
+        _tame(axes, self._payoffs[player], self._found.scales.players[player])
+        aim = "payoff" if problem.signs[player] < 0 else "cost"
+        axes.set(
+            title=plain(problem.model.player_name(player), 36), ylabel=aim + ", equations priced" * bool(len(equations))
+        )
+        if len(own) == 1:
+            axes.set_xlabel(plain(problem.model.variable_name(int(own[0]))))
+        else:
+            axes.set_xlabel("change in one variable" + (f" ({_CURVES} of {len(own):,})" if len(own) > _CURVES else ""))
+            axes.legend(fontsize=8)
+
+    def _equations(self, player: int) -> Ints:
+        """No single variable can move along an equation, so these pairs are paid for at their multipliers instead."""
+        program, pairs = self._problem.program, pairs_of(self._problem, player)
+        rows = program.responses.rows[pairs]
+        return pairs[program.is_equality[rows] & ~program.is_region[rows]]
+
+    def _curve(self, player: int, j: int, equations: Ints) -> tuple[Floats, Floats, Bools]:
+        problem, x, program = self._problem, self._x, self._problem.program
+        limits = window(problem, j, np.array([x[j], self._found.deviation[j]]))
+        values = np.union1d(np.linspace(*limits, self._samples), x[j])
+        w = self._moved(j, values)
+        losses, rows = outcomes(problem, x, w, self._duals)
+        priced = program.responses.rows[equations]
+        prices = self._duals[priced] / np.where(program.row_owner[priced] < 0, problem.weights[player], 1.0)
+        change = losses[:, player] - self._losses[player] + (rows - self._rows)[:, equations] @ prices
+        pairs = np.setdiff1d(pairs_of(problem, player), equations)
+        numbers = program.responses.rows[pairs]
+        excess = np.where(program.is_equality[numbers], np.abs(rows[:, pairs]), rows[:, pairs])
+        is_allowed = (excess <= _SLACK * self._row_scales[numbers] + 1e-12).all(axis=1)
+        return values, self._payoffs[player] + problem.signs[player] * change, np.asarray(is_allowed)
+
+    def _moved(self, j: int, values: Floats) -> Floats:
+        """In a simplex the other entries make room, in proportion."""
+        problem, x = self._problem, self._x
+        w = np.tile(x, (len(values), 1))
+        for regions in problem.regions:
+            if regions.kind == "simplex" and len(group := regions.groups[regions.positions == j]):
+                others = regions.positions[(regions.groups == group[0]) & (regions.positions != j)]
+                shares = x[others] + 1e-300
+                w[:, others] = np.outer(regions.extents[group[0]] - values, shares / shares.sum())
+        w[:, j] = values
+        return w
+
+
+def _tame(axes: Any, centre: float, scale: float) -> None:
+    """A payoff that explodes at one end must not flatten the rest, nor may rounding look like a slope."""
+    heights = np.concatenate([line.get_ydata() for line in axes.lines])
+    heights, unit = heights[np.isfinite(heights)], scale or 1.0
+    distances = np.abs(heights - centre)
+    distances = distances[distances > 1e-7 * unit + 1e-14 * abs(centre)]
+    if not np.isfinite(centre):
+        say(axes, "undefined here")
+    elif not len(distances):
+        axes.set_ylim(centre - 0.1 * max(unit, abs(centre)), centre + 0.1 * max(unit, abs(centre)))
+    elif (reach := 4 * np.quantile(distances, 0.7)) < distances.max() / 2:
+        low, high = max(heights.min(), centre - reach), min(heights.max(), centre + reach)
+        axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
+
+
+def _draw_values(figure: Any, problem: Problem, result: Result) -> None:
+    """With no payoff to draw: the variables, and the constraints that are nearest to failing."""
+    found, program = result._certificate, problem.program
+    rows = problem.constraints(found.x, duals_for(problem, result))
+    slack = np.where(program.is_equality, -np.abs(rows), -rows)
+    listed = ~program.is_region
+    for constraint in result._problem.program.semi_infinite:
+        listed[constraint.dual.span] = False
+    tightest = np.sort(np.flatnonzero(listed)[np.argsort(slack[listed], kind="stable")[:_BARS]])
+    charts = [("variables", [problem.model.variable_name(j) for j in range(min(problem.size, _BARS))], found.x[:_BARS])]
+    if len(tightest):
+        charts.append(("slack of the constraints", [problem.row_name(int(row)) for row in tightest], slack[tightest]))
+    for axes, (title, labels, values) in zip(panels(figure, len(charts)), charts, strict=True):
+        axes.barh(range(len(values)), np.nan_to_num(values), color=COLOURS[0] if result.certificate else FAILED)
+        axes.set_yticks(range(len(values)), [plain(label, 30) for label in labels])
+        axes.set_title(title)
+        axes.locator_params(axis="x", nbins=3)
+        axes.invert_yaxis()
+    figure.set_figheight(max(3.0, 1.4 + 0.18 * max(len(labels) for _, labels, _ in charts)))
+    title_result(figure, result)

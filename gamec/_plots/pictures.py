@@ -1,0 +1,88 @@
+"""Pictures in files. The charts themselves are in the _plots_* modules, each a function that draws on a figure."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gamec._rendering.files import replacing
+from gamec.grammar.errors import GameError
+
+if TYPE_CHECKING:
+    from gamec._api.game import Game
+    from gamec._api.result import Result
+    from gamec._batch.sweep_grid import Grid
+    from gamec._batch.sweep_rows import Columns
+
+Chart = Callable[[Any], None]
+
+
+def can_plot() -> bool:
+    return find_spec("matplotlib") is not None
+
+
+def check_plot_path(path: str) -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg"):
+        raise GameError("cannot tell what to draw: end the name in .png or .svg", file=path)
+    if not can_plot():
+        raise GameError("--plot needs matplotlib: pip install 'gamec[plot]'")
+
+
+def plot_result(game: Game, result: Result, path: str) -> None:
+    _save(_result_chart(game, result), path)
+
+
+def result_svg(game: Game, result: Result) -> str:
+    """An <svg> element for a page."""
+    document = _rendered(_result_chart(game, result), "svg").decode()
+    return document[document.index("<svg") :]
+
+
+def plot_convergence(histories: Mapping[str, Sequence[tuple[int, float]]], path: str) -> None:
+    from gamec._plots.series import draw_convergence
+
+    _save(lambda figure: draw_convergence(figure, histories), path)
+
+
+def plot_sweep(title: str | None, grid: Grid, columns: Columns, rows: Iterable[Sequence[str]], path: str) -> None:
+    from gamec._plots.series import draw_sweep
+
+    _save(lambda figure: draw_sweep(figure, title, grid, columns, rows), path)
+
+
+def _result_chart(game: Game, result: Result) -> Chart:
+    from gamec._plots import deviations, plane
+    from gamec._plots.moves import with_finite_rows
+
+    problem = with_finite_rows(game._runnable())
+    if plane.suits(problem):
+        return lambda figure: plane.draw(figure, problem, result)
+    return lambda figure: deviations.draw(figure, problem, result)
+
+
+def _save(chart: Chart, path: str) -> None:
+    check_plot_path(path)
+    picture = _rendered(chart, Path(path).suffix.lower()[1:])
+    with replacing(path, binary=True) as file:
+        file.write(picture)
+
+
+def _rendered(chart: Chart, kind: str) -> bytes:
+    import numpy as np
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    from gamec._plots.style import STYLE
+
+    picture = io.BytesIO()
+    with rc_context(STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", UserWarning)  # a label may hold letters that the font lacks
+        figure = Figure(layout="constrained")
+        chart(figure)
+        metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"] if kind == "svg" else ["Software"])
+        figure.savefig(picture, format=kind, metadata=metadata)
+    return picture.getvalue()

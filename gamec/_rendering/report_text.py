@@ -1,0 +1,140 @@
+"""A report as text for the terminal, and as a LaTeX document."""
+
+from __future__ import annotations
+
+import shutil
+import textwrap
+from itertools import groupby
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gamec._rendering.terminal import printable
+
+if TYPE_CHECKING:
+    from gamec._api.report import Report
+    from gamec.compiler.classify.verdicts import Judgement
+
+_SHOWN_VARIABLES = 6
+_SHOWN_MATRIX = 8
+_MAX_NAME = 40
+_PROPERTIES = {
+    "monotone": "monotone", "strictly_monotone": "strictly monotone", "skew_symmetric": "skew-symmetric",
+    "potential": "potential", "zero_sum": "constant-sum", "quadratic": "quadratic", "exists": "existence",
+    "unique": "uniqueness",
+}  # fmt: skip
+
+_LATEX = {
+    **{sign: "\\" + sign for sign in "_{}$%#&"},
+    "\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$",
+    "Φ": r"$\Phi$", "ψ": r"$\psi$", "λ": r"$\lambda$", "·": r"$\cdot$", "–": "--", "≤": r"$\leq$", "≥": r"$\geq$",
+}  # fmt: skip
+
+
+class _Row(NamedTuple):
+    name: str
+    verdict: str
+    reason: str
+
+
+def _witness_text(report: Report, found: Judgement) -> str:
+    if found.witness is None:
+        return ""
+    a, b, name = found.witness.a, found.witness.b, report._problem.model.variable_name
+
+    def listed(x: np.ndarray, chosen: np.ndarray) -> str:
+        entries = [f"{name(j)} = {x[j]:.6g}" for j in np.flatnonzero(chosen)[:_SHOWN_VARIABLES].tolist()]
+        return ", ".join(entries + ["..."] * bool(chosen.sum() > _SHOWN_VARIABLES))
+
+    both = f"; both have {listed(a, a == b)}" if (a == b).any() else ""
+    return f". a has {listed(a, a != b)}; b has {listed(b, a != b)}{both}"
+
+
+def _judged(report: Report, judgements: dict[str, Judgement]) -> list[_Row]:
+    """Neighbours in a family that say the same share a row."""
+    rows = [
+        _Row(name, found.verdict + (", strict" if found.strict else ""), found.reason + _witness_text(report, found))
+        for name, found in judgements.items()
+    ]
+    runs = (list(run) for _, run in groupby(rows, key=lambda row: (row.name.partition("[")[0], *row[1:])))
+    return [run[0]._replace(name=f"{run[0].name} .. {run[-1].name}" if len(run) > 1 else run[0].name) for run in runs]
+
+
+def _tables(report: Report) -> list[tuple[str, list[_Row]]]:
+    shown = ["exists"] if report._problem.model.is_system else list(_PROPERTIES)
+    findings = [
+        _Row(_PROPERTIES[name], report._findings[name].verdict, report._findings[name].reason) for name in shown
+    ]
+    methods = [
+        _Row(name, "guaranteed" if found["guaranteed"] else "applies" if found["applies"] else "no", found["reason"])
+        for name, found in report.methods.items()
+    ]
+    tables = [
+        ("Concavity of each payoff (convexity of each loss)", _judged(report, report._players)),
+        ("Convexity of each constraint", _judged(report, report._constraints)),
+        ("Class", findings),
+        ("Methods", methods),
+    ]
+    return [(heading, rows) for heading, rows in tables if rows]
+
+
+def _shown_matrices(report: Report) -> dict[str, list[list[str]]]:
+    if not report.matrices or len(report.matrices["d"]) > _SHOWN_MATRIX:
+        return {}
+    return {name: [[f"{value:.6g}" for value in row] for row in np.atleast_2d(report.matrices[name])] for name in "BCd"}
+
+
+def plain_text(report: Report) -> str:
+    width = max(80, min(shutil.get_terminal_size().columns, 120))
+    blocks = [[printable(report._title)]] if report._title else []
+    for heading, rows in _tables(report):
+        names = min(max(len(printable(row.name)) for row in rows), _MAX_NAME)
+        verdicts, lines = max(len(row.verdict) for row in rows), [heading]
+        for row in rows:
+            head, indent = (
+                f"  {printable(row.name):<{names}}  {row.verdict:<{verdicts}}  ",
+                " " * (names + verdicts + 6),
+            )
+            wrapped = textwrap.wrap(
+                printable(row.reason),
+                width,
+                initial_indent=head,
+                subsequent_indent=indent,
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            lines += wrapped or [head.rstrip()]
+        blocks.append(lines)
+    if report.matrices and (matrices := _shown_matrices(report)):
+        lines = [f"F(x) = (B + C) x + d, for x = ({printable(', '.join(report.matrices['variables']))})"]
+        cell = max(len(text) for rows in matrices.values() for row in rows for text in row)
+        for name, entries in matrices.items():
+            lines += [
+                f"  {' ' if k else name}  " + "  ".join(text.rjust(cell) for text in row)
+                for k, row in enumerate(entries)
+            ]
+        blocks.append(lines)
+    blocks += [
+        [heading, *(f"  {printable(line.text)}" for line in formulas)] for heading, formulas in report._sections()
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks)
+
+
+def _prose(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in printable(text))
+
+
+def latex_document(report: Report) -> str:
+    lines = [r"\documentclass{article}", r"\usepackage{amsmath,amssymb}", r"\begin{document}"]
+    lines += [rf"\section*{{{_prose(report._title)}}}"] if report._title else []
+    for heading, rows in _tables(report):
+        items = [rf"\item \textbf{{{_prose(row.name)}}}: {row.verdict}. {_prose(row.reason)}" for row in rows]
+        lines += [rf"\subsection*{{{heading}}}", r"\begin{itemize}", *items, r"\end{itemize}"]
+    if matrices := _shown_matrices(report):
+        lines += [r"\subsection*{Quadratic form}", r"\[ F(x) = (B + C) x + d \]"]
+        for name, entries in matrices.items():
+            body = r" \\ ".join(" & ".join(row) for row in entries)
+            lines.append(rf"\[ {name} = \begin{{pmatrix}} {body} \end{{pmatrix}}{'^T' if name == 'd' else ''} \]")
+    for heading, formulas in report._sections():
+        lines += [rf"\subsection*{{{_prose(heading)}}}", *(rf"\[ {line.latex} \]" for line in formulas)]
+    return "\n".join([*lines, r"\end{document}"])

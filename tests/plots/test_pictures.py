@@ -1,0 +1,184 @@
+import csv
+import json
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from helpers import example, run_cli
+
+import gamec
+from gamec._plots import pictures as _plots
+
+HOSTILE = r"""
+# </pre><script>alert(1)</script>
+game "<script>alert(2)</script> $\\frac$ & co"
+set L = {"</svg><img src=x onerror=alert(3)>", "$x^$ &lt;b&gt;"}
+param tag = "=<iframe>"
+let shown = tag
+player _p[i in L] { var x[i] in [0, 1]  maximize x[i] * (1 - sum(x)) }
+"""
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The figures that were drawn, without the cost of rendering them."""
+    from matplotlib.figure import Figure
+
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    return figures
+
+
+def curve(axes, label):
+    (line,) = (line for line in axes.lines if line.get_label().startswith(label))
+    return np.array(line.get_data(), dtype=float)
+
+
+def test_the_plane_shows_best_responses_within_the_shared_constraint(capsys, tmp_path, drawn):
+    assert run_cli(capsys, "solve", example("harker"), "--plot", tmp_path / "p.png")[0] == 0
+    (axes,) = drawn[0].axes
+    x, y = curve(axes, "best response of first")
+    assert x == pytest.approx(np.minimum(np.minimum(17 - 4 / 3 * y, 15 - y), 10), abs=1e-3)
+    x, y = curve(axes, "best response of second")
+    assert y == pytest.approx(np.minimum(np.minimum(12.125 - 0.625 * x, 15 - x), 10), abs=1e-3)
+    assert curve(axes, "iterates")[:, -1] == pytest.approx([5, 9])
+    (feasible,) = axes.collections[0].get_paths()
+    assert feasible.contains_points([(7, 7.9), (7, 8.1)]).tolist() == [True, False]
+
+
+def test_a_jump_is_a_break_and_a_failure_is_not_called_an_equilibrium(capsys, tmp_path, drawn):
+    run_cli(capsys, "solve", example("no_equilibrium"), "--max-iter", 3, "--plot", tmp_path / "p.png")
+    (axes,) = drawn[0].axes
+    x, _ = curve(axes, "best response of hider")
+    assert set(x[~np.isnan(x)]) == {0, 1} and np.isnan(x).sum() == 1
+    assert not any(line.get_label().startswith("equilibrium") for line in axes.lines)
+
+
+def test_other_games_show_payoffs_against_deviations(capsys, tmp_path, drawn):
+    run_cli(capsys, "solve", example("market"), "--plot", tmp_path / "p.png")
+    assert [axes.get_title() for axes in drawn[0].axes] == ["firm[1]", "firm[2]", "firm[3]"]
+    q, payoff = curve(drawn[0].axes[1], "q[2]")
+    assert payoff == pytest.approx((100 - 2 * q) * q)
+
+
+@pytest.mark.parametrize("name", ["electricity_3node", "exploration", "fk_a16", "water_filling", "stackelberg"])
+def test_no_allowed_move_is_drawn_above_the_equilibrium(capsys, tmp_path, drawn, name):
+    run_cli(capsys, "solve", example(name), "--plot", tmp_path / "p.png")
+    for axes in drawn[0].axes:
+        *curves, point = axes.lines
+        sign = 1 if axes.get_ylabel().startswith("payoff") else -1
+        best = max(np.nanmax(sign * line.get_ydata()) for line in curves if line.get_linestyle() == "-")
+        assert best == pytest.approx(sign * point.get_ydata()[0], rel=1e-6)
+
+
+def test_a_sweep_shows_each_table_and_marks_failures(capsys, tmp_path, drawn):
+    run_cli(capsys, "sweep", example("duopoly"), "--over", "a=9,-3,3", "--plot", tmp_path / "p.png")
+    axes = drawn[0].axes[0]
+    assert curve(axes, "z") == pytest.approx(np.array([[-3, 3, 9], [np.nan, 1, 3]]), nan_ok=True)
+    assert list(axes.lines[-1].get_xdata()) == [-3]
+
+
+def test_a_sweep_of_two_params_gives_lines_or_a_map(capsys, tmp_path, drawn):
+    (tmp_path / "m.game").write_text("param a param b player p { var x  minimize (x - a - 10 * b)^2 }")
+    for over in ("b=1,2", "b=1:9:9"):
+        run_cli(
+            capsys, "sweep", tmp_path / "m.game", "--over", over, "--over", "a=0:9:10", "--plot", tmp_path / "p.png"
+        )
+    a, x = curve(drawn[0].axes[0], "b = 2")
+    assert x == pytest.approx(a + 20)
+    assert drawn[1].axes[0].collections[0].get_array().ravel().tolist() == pytest.approx(list(range(10, 100)))
+
+
+def test_convergence_keeps_an_exact_zero_on_the_chart(tmp_path, drawn):
+    _plots.plot_convergence({"one": [(0, 5.0), (1, 1e-3), (2, 0.0)], "none": []}, str(tmp_path / "p.svg"))
+    (axes,) = drawn[0].axes
+    assert axes.get_yscale() == "log" and curve(axes, "one")[1] == pytest.approx([5, 1e-3, 1e-4])
+
+
+def test_files_are_real_and_repeatable_whatever_the_labels(capsys, tmp_path):
+    (tmp_path / "m.game").write_text(HOSTILE)
+    for name in ("a.svg", "b.svg", "c.PNG"):
+        assert run_cli(capsys, "solve", tmp_path / "m.game", "--plot", tmp_path / name)[0] == 0
+    assert (tmp_path / "c.PNG").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "a.svg").read_bytes() == (tmp_path / "b.svg").read_bytes()
+    assert "x[$x^$ &lt;b&gt;]" in "".join(ElementTree.parse(tmp_path / "a.svg").getroot().itertext())
+
+
+def test_without_matplotlib_plot_is_refused_and_the_page_has_no_picture(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr(_plots, "find_spec", lambda name: None)
+    status, out, err = run_cli(capsys, "solve", example("market"), "--plot", tmp_path / "p.png")
+    assert (status, out) == (2, "") and "gamec[plot]" in err
+    assert run_cli(capsys, "solve", example("market"), "-o", tmp_path / "r.html")[0] == 0
+    assert "svg" not in Page((tmp_path / "r.html").read_text(encoding="utf-8")).tags
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.attributes, self.pieces = set(), [], []
+        self.feed(text)
+        self.text = "".join(self.pieces)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes += attributes
+
+    def handle_data(self, data):
+        self.pieces.append(data)
+
+    def assert_inert(self):
+        assert not self.tags & {"script", "img", "iframe", "link", "a", "b", "object"}
+        assert not [name for name, _ in self.attributes if name.startswith("on")]
+        assert all(value.startswith("#") for name, value in self.attributes if name.endswith(("href", "src")))
+
+
+def test_the_page_holds_everything(capsys, tmp_path):
+    run_cli(capsys, "solve", example("market"), "--sensitivity", "--set", "a=230", "-o", tmp_path / "r.html")
+    page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
+    page.assert_inert()
+    assert {"svg", "math", "msub", "table"} <= page.tags and "code" not in page.tags
+    assert "maximize (price - cost[i]) * q[i]" in page.text and "Equilibrium (proved)" in page.text
+    cells = "|".join(page.pieces)
+    assert all(
+        pair in cells for pair in ("|q[2]|30|", "|price|80|", "|a|230|", "|q[2]|0.16666667|", "|proved, strict|")
+    )
+
+
+def test_users_text_is_escaped_everywhere(capsys, tmp_path):
+    (tmp_path / "m.game").write_text(HOSTILE)
+    run_cli(capsys, "solve", tmp_path / "m.game", "-o", tmp_path / "r.html")
+    game = gamec.loads(HOSTILE)
+    displays = [item._repr_html_() for item in (game, game.check(), game.solve())]
+    for page in map(Page, [(tmp_path / "r.html").read_text(encoding="utf-8"), *displays]):
+        page.assert_inert()
+        assert "<script>alert(2)</script>" in page.text and "table" in page.tags
+    assert "math" in Page(displays[1]).tags
+
+
+def test_a_page_does_not_pass_off_a_failure(capsys, tmp_path):
+    assert run_cli(capsys, "solve", example("no_equilibrium"), "--max-iter", 3, "-o", tmp_path / "r.html")[0] == 1
+    text = Page((tmp_path / "r.html").read_text(encoding="utf-8")).text
+    assert "Not converged" in text and "not a certified answer" in text and "refuted" in text
+
+
+def test_json_and_csv_files(capsys, tmp_path):
+    (tmp_path / "m.game").write_text(HOSTILE)
+    _, out, _ = run_cli(capsys, "solve", example("harker"), "--json", "-o", tmp_path / "r.json")
+    assert json.loads((tmp_path / "r.json").read_text()) == json.loads(out)
+    run_cli(capsys, "solve", tmp_path / "m.game", "-o", tmp_path / "r.csv")
+    with open(tmp_path / "r.csv", encoding="utf-8", newline="") as file:
+        found = {(row["kind"], row["name"]): row["value"] for row in csv.DictReader(file)}
+    assert (found["result", "status"], found["value", "shown"]) == ("equilibrium", "'=<iframe>")
+    assert float(found["variable", "x[$x^$ &lt;b&gt;]"]) == pytest.approx(1 / 3)
+
+
+def test_an_unknown_kind_of_file_is_refused(capsys, tmp_path):
+    status, _, err = run_cli(capsys, "solve", example("market"), "-o", tmp_path / "r.xlsx")
+    assert status == 2 and ".json, .csv or .html" in err and not list(tmp_path.iterdir())
+
+
+def test_to_frame():
+    frame = gamec.load(example("market")).solve().to_frame()
+    assert frame[frame.kind == "variable"].value.tolist() == pytest.approx([20, 25, 20])
+    assert frame.set_index("name").value["price"] == pytest.approx(70) and frame.attrs["status"] == "equilibrium"
