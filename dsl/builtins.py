@@ -11,7 +11,7 @@ import sympy
 from gamec.dsl import arithmetic, arrays
 from gamec.dsl import terms as t
 from gamec.dsl.arrays import Array
-from gamec.dsl.functions import ALIASES, FUNCTIONS
+from gamec.dsl.functions import FUNCTIONS
 from gamec.grammar.errors import GameError, Place
 from gamec.grammar.hints import decimal_comma_hint
 
@@ -34,8 +34,7 @@ def _extreme(name: str, *values: t.Expr) -> t.Expr:
 
 
 _ENTRYWISE: dict[str, Callable[[t.Expr], t.Expr]] = {
-    **{name: partial(arithmetic.call, name) for name in FUNCTIONS},
-    **{alias: partial(arithmetic.call, name) for alias, name in ALIASES.items()},
+    **{word: partial(arithmetic.call, name) for name, row in FUNCTIONS.items() for word in (name, *row.aliases)},
     "abs": _absolute,
     "fixed": _fixed,
 }

@@ -10,11 +10,6 @@ from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation
 DECLARATIONS = ("game", "set", "param", "let", "extern", "player", "system", "leader", "clear", "var", "shared")
 KEYWORDS = ("maximize", "maximise", "minimize", "minimise", "for", "if", "then", "else")
 WORD_OPERATORS = ("in", "and", "or", "not")
-FUNCTIONS = (
-    *("exp", "log", "ln", "log2", "log10", "sqrt", "abs", "sin", "cos", "tan", "atan", "arctan"),
-    *("sinh", "cosh", "tanh", "min", "max", "size", "sum", "prod", "norm", "transpose"),
-    *("fixed", "dual", "read", "ball", "floor", "ceil", "mod"),
-)
 _NAME = r"[^\W\d]\w*"
 
 
@@ -39,8 +34,7 @@ class GameLexer(RegexLexer):  # type: ignore[misc]
             (words(DECLARATIONS, suffix=r"\b"), Keyword.Declaration),
             (words(KEYWORDS, suffix=r"\b"), Keyword),
             (words(WORD_OPERATORS, suffix=r"\b"), Operator.Word),
-            (words(FUNCTIONS, suffix=r"(?=\s*\()"), Name.Builtin),
-            (r"simplex\b", Name.Builtin),
+            (rf"{_NAME}(?=[ \t]*\()|simplex\b", Name.Builtin),  # any call, so that no list of functions is kept here
             (r"(?:pi|inf)\b|∞", Name.Constant),
             (_NAME, Name),
             (r"\.\.", Operator),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gamec.compiler.classify.facts import Facts
-from gamec.compiler.convexity.expansion import LOGARITHMS, Expansion, Step, TooHard
+from gamec.compiler.convexity.expansion import Expansion, Step, TooHard
 from gamec.compiler.convexity.interval_derivatives import Derivatives
 from gamec.compiler.convexity.interval_matrices import Sparse
 from gamec.compiler.convexity.players import affine_rows, expansion_of, ranges_of, row_expansion
@@ -29,12 +29,10 @@ def is_continuous(expansion: Expansion, ranges: Ranges, smoothly: bool = False) 
     for node in expansion.nodes:
         if node.is_constant and not ranges.of(node).is_finite.all():
             return False
-        if not isinstance(node, Step) or node.operation not in ("power", "tan", *LOGARITHMS):
+        if not isinstance(node, Step) or node.operation == "product" or (node.function and node.function.is_entire):
             continue
-        if node.operation == "tan":
-            defined = ranges.of(node).is_finite
-        elif node.operation in LOGARITHMS:
-            defined = ranges.pick(node.operands[0]).lo > 0
+        if node.function:
+            defined = iv.is_smooth(node.function, ranges.pick(node.operands[0]))
         else:
             base, exponent = map(ranges.pick, node.operands)
             defined = (base.lo > 0) | (exponent.is_integer & ((exponent.lo >= 0) | (base.hi < 0)))

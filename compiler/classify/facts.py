@@ -47,14 +47,10 @@ def _nonzeros(expansion: Expansion) -> float:
     """About how many the Jacobian has, which is far quicker to tell than to find by trying."""
     counts: dict[g.Node, Floats] = {expansion.by: np.ones(expansion.by.size)}
     for node in expansion.nodes:
-        edges = (
-            [(p.source, p.targets) for p in node.parts]
-            if isinstance(node, g.Linear)
-            else [(o, np.arange(o.size)) for o in node.operands]
-        )
-        if isinstance(node, g.Linear | g.Map) and (read := [(o, rows) for o, rows in edges if o.node in counts]):
+        edges = [(o, np.arange(o.size) if rows is None else rows) for o, rows in g.edges(node) if o.node in counts]
+        if isinstance(node, g.Linear | g.Map) and edges:
             counts[node] = np.minimum(
-                sum(np.bincount(rows, o.take(counts[o.node]), node.size) for o, rows in read), expansion.by.size
+                sum(np.bincount(rows, o.take(counts[o.node]), node.size) for o, rows in edges), expansion.by.size
             )
     return max(float(count.sum()) for count in counts.values())
 

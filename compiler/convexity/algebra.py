@@ -8,9 +8,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property, reduce
 
-from gamec.compiler.convexity.expansion import LOGARITHMS, TooHard
+from gamec.compiler.convexity.expansion import TooHard
+from gamec.compiler.graph.kernels import Argument, argument, partials
+from gamec.dsl.functions import FUNCTIONS, Apply
+from gamec.dsl.terms import Expr
 
 _MAX_TERMS = 400
 Number = int | Fraction
@@ -223,23 +226,30 @@ class Algebra:
         if atom.kind == "group":
             return slope
         if atom.kind != "power":
-            return self._outer_slope(atom.kind, inner) * slope
+            return self._at(_exact_derivative(atom.kind), inner) * slope
         exponent = atom.operands[1]
         rate = exponent * slope * self.integer_power(inner, -1) if slope else slope
         return Polynomial.of(atom) * (rate + self.call("log", inner) * self.derivative(exponent, leaf))
 
-    def _outer_slope(self, name: str, u: Polynomial) -> Polynomial:
-        if name in LOGARITHMS:
-            inverse = self.integer_power(u, -1)
+    def _at(self, expr: Expr, u: Polynomial) -> Polynomial:
+        """A formula of the table of functions, with u for its argument."""
+        if isinstance(expr, Argument):
+            return u
+        if expr.is_Number:
+            return Polynomial.of(Fraction(expr.p, expr.q) if expr.is_Rational else simplest(float(expr)))
+        if isinstance(expr, Apply):
+            inner = self._at(expr.argument, u)
             return (
-                inverse
-                if name == "log"
-                else inverse * self.integer_power(self.call("log", Polynomial.of(int(name[3:]))), -1)
+                self.power(inner, Polynomial.of(Fraction(1, 2))) if expr.name == "sqrt" else self.call(expr.name, inner)
             )
-        if name == "atan":
-            return self.integer_power(Polynomial.of(1) + self.integer_power(u, 2), -1)
-        if name in ("tan", "tanh"):
-            return self.integer_power(self.call("cos" if name == "tan" else "cosh", u), -2)
-        if name == "cos":
-            return -self.call("sin", u)
-        return self.call({"exp": "exp", "sin": "cos", "sinh": "cosh", "cosh": "sinh"}[name], u)
+        return reduce(
+            Polynomial.__add__ if expr.is_Add else self.product if expr.is_Mul else self.power,
+            (self._at(part, u) for part in expr.args),
+        )
+
+
+@cache
+def _exact_derivative(name: str) -> Expr:
+    """A logarithm's own derivative holds the logarithm of its base as a rounded number; its formula's does not."""
+    function, u = FUNCTIONS[name], argument(0)
+    return partials(function.formula(u))[u] if function.is_logarithm and function.formula else function.derivative(u)

@@ -13,13 +13,12 @@ from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.kernels import Argument, Kernel, Monomial, argument, kernel_of
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Ints
-from gamec.dsl.functions import Apply, apply
+from gamec.dsl.functions import FUNCTIONS, Apply, apply
 from gamec.dsl.sets import spread
 from gamec.dsl.terms import Expr
 
 Degrees = NDArray[np.int8]
 BEYOND = 3  # the degree of whatever is not a polynomial of degree 2 or less
-LOGARITHMS = ("log", "log2", "log10")
 
 
 class TooHard(Exception):
@@ -40,6 +39,7 @@ class Step(g.Map):
     def __init__(self, operation: str, operands: Sequence[Operand]) -> None:
         super().__init__(_kernel(operation), operands)
         self.operation = operation
+        self.function = FUNCTIONS.get(operation)
 
 
 def literal_of(operand: Operand) -> float | None:
@@ -93,8 +93,10 @@ class Expansion:
             copy = g.State(node.size).whole
         elif isinstance(node, g.Remainder) and not isinstance(node.parts[0].source.node, g.Linear):
             copy = g.Linear(node.size, [Part(self._changed(p.source), scale=p.scale) for p in node.parts]).whole
-        else:
+        elif isinstance(node, g.Linear | g.Kink | g.Extern | g.KinkSlope):
             copy = node.rebuilt(self._changed).whole
+        else:
+            raise g.UnknownNode(node)
         if copy.node.serial > node.serial:
             copy.node.name = copy.node.name or node.name
         return copy
@@ -134,12 +136,13 @@ class Expansion:
                 for part, degrees in parts:
                     if (reached := degrees == degree).any():
                         found[part.targets[reached]] = degree
-        elif isinstance(node, g.Grouped):
+        elif isinstance(node, g.Kink | g.Extern):
             found[node.groups[self.degrees(node.terms) > 0]] = BEYOND
         elif isinstance(node, g.KinkSlope):
             found = self.degrees(node.operands[0].at(node.kink.groups))
+        elif not isinstance(node, Step):
+            raise g.UnknownNode(node)
         else:
-            assert isinstance(node, Step)
             total = reduce(np.add, map(self.degrees, node.operands))
             is_square = node.operation == "power" and literal_of(node.operands[1]) == 2
             found = np.minimum(

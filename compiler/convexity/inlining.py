@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gamec.compiler.convexity.algebra import Algebra, Atom, Polynomial, simplest
-from gamec.compiler.convexity.expansion import LOGARITHMS, Expansion, Step, TooHard, literal_of
+from gamec.compiler.convexity.expansion import Expansion, Step, TooHard, literal_of
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Ints
+from gamec.dsl.functions import REALS
 from gamec.dsl.terms import Expr
 
 MAX_MOVING = 3
@@ -41,7 +43,7 @@ class _Uneven(Exception):
 
 @dataclass
 class Singularity:
-    """Where `base` is zero the formula is not smooth. `exponent` is None for a logarithm."""
+    """Where `base` is zero the formula is not smooth. `exponent` is None where it is undefined below zero."""
 
     base: Polynomial
     exponent: Polynomial | None
@@ -124,16 +126,20 @@ class Inlining:
         algebra, values = self.algebra, [self._visit(inner.at(operand.index)) for inner in node.operands]
         if node.operation == "product":
             return algebra.product(*values)
-        if node.operation == "power":
+        if node.function is None:
             number = values[1].number
             if moves and (number is None or number < 0 or number.denominator != 1):
                 self.singularities.append(Singularity(*values))
             return algebra.power(*values)
-        if moves and node.operation in LOGARITHMS:
-            self.singularities.append(Singularity(values[0], None))
-        if moves and node.operation == "tan":
-            self.singularities.append(Singularity(algebra.call("cos", values[0]), Polynomial.of(-1)))
-        return algebra.call(node.operation, algebra.grouped(values[0]) if node.operation in LOGARITHMS else values[0])
+        if moves and node.function.domain is None:
+            raise TooHard
+        ends = zip(node.function.domain or REALS, (values[0], -values[0]), (-1, 1), strict=True)
+        margins = [side + Polynomial.of(simplest(sign * end)) for end, side, sign in ends if math.isfinite(end)]
+        if moves:
+            self.singularities += [Singularity(margin, None) for margin in margins]
+        if moves and node.function.poles:
+            self.singularities.append(Singularity(algebra.call(node.function.poles, values[0]), Polynomial.of(-1)))
+        return algebra.call(node.operation, algebra.grouped(values[0]) if margins else values[0])
 
     def _sum(self, node: g.Linear, entries: Ints) -> Polynomial:
         total, count = Polynomial(), len(entries)

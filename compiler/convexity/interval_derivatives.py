@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gamec.compiler.convexity.expansion import LOGARITHMS, Expansion, Step, TooHard
+from gamec.compiler.convexity.expansion import Expansion, Step, TooHard
 from gamec.compiler.convexity.interval_matrices import Sparse
 from gamec.compiler.convexity.signs import Allowance
 from gamec.compiler.graph import nodes as g
@@ -86,7 +86,7 @@ class Derivatives:
                     slope = self._slope(node, node.kernel.slope_tape((k,)), entries[rows])
                     edges.append((rows, operand.at(entries[rows]), slope))
         else:
-            raise TooHard
+            raise TooHard if isinstance(node, g.Kink | g.Extern | g.KinkSlope) else g.UnknownNode(node)
         return edges
 
     def _slope(self, node: Step, tape: Tape, entries: Ints) -> Interval:
@@ -96,17 +96,17 @@ class Derivatives:
         return slope if smooth.all() else iv.choose(smooth, slope, iv.whole(len(entries)))
 
     def _is_smooth(self, node: Step, operands: list[g.Operand]) -> Any:
-        if node.operation == "tan":
-            return iv.ARITHMETIC["tan"](self._ranges.pick(operands[0])).is_finite
-        if node.operation != "power" and node.operation not in LOGARITHMS:
+        if node.operation == "product" or (node.function and node.function.is_entire):
             return np.True_
-        exponent = self._ranges.pick(operands[1]) if node.operation == "power" else Interval.point([0.5])
-        is_still = self._expansion.degrees(operands[-1]) == 0 if node.operation == "power" else np.True_
+        # An affine argument that keeps to the domain can reach its end only on a face of the box.
+        is_affine = self._expansion.degrees(operands[0]) == 1
+        if node.function:
+            return iv.is_smooth(node.function, self._ranges.pick(operands[0]), may_touch=is_affine)
+        exponent, is_still = self._ranges.pick(operands[1]), self._expansion.degrees(operands[1]) == 0
         if (smooth := is_still & exponent.is_integer & (exponent.lo >= 0)).all():
             return smooth
         base = self._ranges.pick(operands[0])
-        # An affine base that is never negative can be zero only on a face.
-        on_face = (base.lo >= 0) & (self._expansion.degrees(operands[0]) == 1)
+        on_face = (base.lo >= 0) & is_affine
         return smooth | (base.lo > 0) | (is_still & (on_face | (exponent.is_integer & (base.hi < 0))))
 
     def _state(self, state: g.State) -> Sparse:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gamec.compiler.convexity.expansion import LOGARITHMS, Step
+from gamec.compiler.convexity.expansion import Step
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.intervals.arithmetic import EPS
 from gamec.dsl.array_types import Bools, Floats
@@ -34,7 +34,7 @@ class Powers:
 
     def proves(self, node: Step, sign: int) -> Bools:
         """Which entries of sign * node are convex."""
-        if node.operation not in LOGARITHMS:
+        if not (node.function and node.function.is_logarithm):
             return self._by_form(node, sign) <= sign
         return self._of_base(node.operands[0], sign, np.True_) <= 0
 

@@ -11,10 +11,10 @@ import sympy
 from gamec.compiler.cvx.forms import Form, OutsideRules, added
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.evaluation import Binding
-from gamec.compiler.graph.kernels import Argument, arguments_of
+from gamec.compiler.graph.kernels import Argument, argument, arguments_of
 from gamec.compiler.graph.nodes import Operand
 from gamec.dsl.array_types import Floats, Ints
-from gamec.dsl.functions import Apply, apply
+from gamec.dsl.functions import FUNCTIONS, Apply, apply
 from gamec.dsl.terms import Expr
 
 _MOST_REPEATS = 100_000
@@ -93,7 +93,7 @@ class Translation:
             return self._map(node)
         if isinstance(node, g.Kink):
             return self._kink(node)
-        raise OutsideRules("a black box")
+        raise OutsideRules("a black box") if isinstance(node, g.Extern | g.KinkSlope) else g.UnknownNode(node)
 
     def _map(self, node: g.Map) -> Form:
         """One node may serve players who move different operands. What a player cannot move is a constant to it."""
@@ -157,16 +157,12 @@ class Translation:
         return self._power(self._kernel(expr.base, forms), exponent.take(self._binding.constant(exponent.node)))
 
     def _function(self, name: str, form: Form) -> Form:
-        size = form.size
         if name in ("exp", "log"):
             return self._atom(name, form)
-        if name in ("log2", "log10"):
-            return self._atom("log", form).scaled(g.filled(1 / np.log(int(name[3:])), size))
         if name == "sqrt":
-            return self._power(form, np.full(size, 0.5))
-        if name == "cosh":
-            sides = [self._atom("exp", self._affine(form).scaled(g.filled(sign, size))) for sign in (1.0, -1.0)]
-            return added(sides, size).scaled(g.filled(0.5, size))
+            return self._power(form, np.full(form.size, 0.5))
+        if formula := FUNCTIONS[name].convex_formula:
+            return self._kernel(formula(argument(0)), [form])
         raise OutsideRules(name)
 
     def _power(self, base: Form, exponents: Floats) -> Form:

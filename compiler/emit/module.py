@@ -16,7 +16,7 @@ from gamec.grammar.errors import GameError
 
 TARGETS = ("numpy", "cvxpy")
 _OWN_NAMES = """
-    np cp functools itertools json re optimize sparse annotations Any Callable NamedTuple
+    np cp scipy functools itertools json re optimize sparse annotations Any Callable NamedTuple
     TITLE EXTERNS VARIABLES PLAYERS CONSTRAINTS IS_EQUALITY IS_SHARED NO_DUALS LOWER UPPER OWNER ROW_OWNER WEIGHTS
     point trial duals parts slopes sweep payoffs deviation_losses phi nikaido_isoda constraints named_values
     gradient phi_gradient stationarity deviation_constraints subproblem best_response proximal
@@ -102,7 +102,7 @@ def _module(problem: Problem, is_convex: bool) -> str:
     model, game = problem.model, SymbolicGame(problem)
     (arrays, array_names), (convex, convex_names) = _runtime("runtime_arrays.py"), _runtime("runtime_convex.py")
     identifiers = Identifiers([*_OWN_NAMES.split(), *array_names, *convex_names])
-    printer = PythonPrinter(game, identifiers)
+    printer = PythonPrinter(game, identifiers, is_convex)
     printer.name_the_users_tables()
     params, functions = Params(problem, printer), Functions(game, printer, identifiers)
     layout = layout_lines(game, printer)
@@ -113,8 +113,9 @@ def _module(problem: Problem, is_convex: bool) -> str:
     if model.externs:
         data.append(f"EXTERNS = {{}}  # give a function for each of {ascii(list(model.externs))}")
     contents = "best-response and proximal subproblems" if is_convex else "payoffs, constraints and gradients"
+    imports = "".join(f"\nimport {module}" for module in printer.modules if module != "np")
     sections = [
-        f"{_SUMMARY.format(contents=contents)}\n\n{_IMPORTS}{_CVXPY_IMPORTS if is_convex else _NUMPY_IMPORTS}",
+        f"{_SUMMARY.format(contents=contents)}\n\n{_IMPORTS}{_CVXPY_IMPORTS if is_convex else _NUMPY_IMPORTS}{imports}",
         _section("Sets and params", "\n".join(data)),
         _section("Helpers: arrays with labels", arrays),
         _section("Params by label, and those that are computed", "\n".join(params.labelled.lines)),

@@ -11,10 +11,11 @@ from gamec.compiler.symbolic.game import SymbolicGame
 from gamec.compiler.symbolic.printing import ATOM, POWER, PRODUCT, Printed, Printer, index_names
 from gamec.compiler.symbolic.tables import Derived, lets_in
 from gamec.dsl import terms as t
+from gamec.dsl.functions import FUNCTIONS
 from gamec.dsl.model import Table
 from gamec.dsl.sets import IndexSet
 
-_NUMPY = {"atan": "arctan", "max": "maximum", "min": "minimum"}
+_NUMPY = {"max": "maximum", "min": "minimum"}
 _LONG_SUM = 100
 _LARGE_SET = 1000
 
@@ -22,9 +23,10 @@ _LARGE_SET = 1000
 class PythonPrinter(Printer):
     infinity, pi = "np.inf", "np.pi"
 
-    def __init__(self, game: SymbolicGame, identifiers: Identifiers) -> None:
+    def __init__(self, game: SymbolicGame, identifiers: Identifiers, is_convex: bool) -> None:
         super().__init__(game.model)
-        self._logic, self._identifiers = game.logic, identifiers
+        self._logic, self._identifiers, self._is_convex = game.logic, identifiers, is_convex
+        self.modules: dict[str, None] = {}  # those that the functions come from
         self.sets: dict[str, IndexSet] = {}
         self.tables: dict[Table, str] = {}
         self.statement: dict[tuple[str, ...], str] = {}  # the indices of the statement in hand, and their values
@@ -82,7 +84,11 @@ class PythonPrinter(Printer):
     def function(self, name: str, arguments: Sequence[t.Expr]) -> Printed:
         if name == "fixed":
             return self.printed(arguments[0])
-        head, texts = f"np.{_NUMPY.get(name, name)}", ", ".join(map(self, arguments))
+        row = FUNCTIONS.get(name)
+        if row and row.convex_formula and self._is_convex:
+            return self.printed(row.convex_formula(arguments[0]))
+        head, texts = row.python if row else f"np.{_NUMPY.get(name, name)}", ", ".join(map(self, arguments))
+        self.modules[head.rpartition(".")[0]] = None
         return Printed(f"{head}({texts})" if len(arguments) <= 2 else f"functools.reduce({head}, [{texts}])")
 
     def entry(self, table: Table, subscripts: Sequence[t.Expr]) -> str:

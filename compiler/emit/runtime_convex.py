@@ -126,11 +126,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
 class Translator:
     """Turns a Traced vector into a CVXPY expression in the variable `w`."""
 
-    FUNCTIONS: dict[str, Callable[[Any], Any]] = {
-        "exp": cp.exp, "log": cp.log, "sqrt": cp.sqrt, "absolute": cp.abs,
-        "log2": lambda u: cp.log(u) / np.log(2), "log10": lambda u: cp.log(u) / np.log(10),
-        "cosh": lambda u: (cp.exp(u) + cp.exp(-u)) / 2,
-    }  # fmt: skip
+    FUNCTIONS: dict[str, Callable[[Any], Any]] = {"exp": cp.exp, "log": cp.log, "sqrt": cp.sqrt, "absolute": cp.abs}
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper, self.size = lower, upper, len(lower)

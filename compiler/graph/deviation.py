@@ -88,13 +88,10 @@ class Deviation:
         return self._movers[node]
 
     def _united(self, node: g.Node) -> _Movers:
-        if isinstance(node, g.Linear):
-            edges = [(part.source, part.targets) for part in node.parts]
-        else:
-            edges = [(o, node.groups if isinstance(node, g.Grouped) else np.arange(node.size)) for o in node.operands]
         anyone, found = np.zeros(node.size, dtype=bool), []
-        for operand, rows in edges:
+        for operand, target in g.edges(node):
             if operand.node in self._movable:
+                rows = np.arange(operand.size) if target is None else target
                 movers = self._movers_of(operand.node)
                 few = movers.few[operand.positions]
                 anyone[rows[movers.anyone[operand.positions]]] = True
@@ -136,13 +133,15 @@ class Deviation:
             for part in node.parts:
                 copies, terms = self._terms[part] = self._own_terms(part, keys, node.size)
                 self._want(part.source.at(terms), players[copies], known=True)
-        elif isinstance(node, g.Grouped):
+        elif isinstance(node, g.Kink | g.Extern):
             copies, terms = spread(node.starts[entries], np.diff(node.starts)[entries])
             self._want(node.terms.at(terms), players[copies])
-        else:
+        elif isinstance(node, g.Map | g.State):
             for operand in node.operands:
                 if operand.node in self._movable:
                     self._want(operand.at(entries), players, self._has_one_mover(node))
+        else:
+            raise g.UnknownNode(node)
 
     def _has_one_mover(self, node: g.Node) -> bool:
         """Then whoever can change the node can change that operand."""

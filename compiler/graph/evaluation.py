@@ -158,7 +158,9 @@ def compute(node: g.Node, values: Values, binding: Binding) -> Floats:
         return kink_slopes(node.kink, *taken)
     if isinstance(node, g.Extern):
         return _extern(node, taken[0], binding.externs[node.signature.name])
-    return taken[0]
+    if isinstance(node, g.Fixed):
+        return taken[0]
+    raise g.UnknownNode(node)
 
 
 class Plan:

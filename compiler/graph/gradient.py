@@ -60,4 +60,6 @@ def gradient(
             send(node.terms, Part(product(adjoint.at(node.groups), g.KinkSlope(kink).whole)))
         elif isinstance(node, g.Extern):
             raise GameError(f"'{node.signature.name}' is a black box and has no derivative", node.signature.place)
+        elif not isinstance(node, g.KinkSlope) or node.kink.kind == "norm":  # the others' slopes are piecewise constant
+            raise g.UnknownNode(node)
     return g.summed(by.size, incoming.get(by, []))

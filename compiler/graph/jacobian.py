@@ -88,15 +88,7 @@ def _pick(array: Any, index: Ints | None) -> Any:
 
 def _edges(node: g.Node) -> list[tuple[g.Operand, Ints | None]]:
     """What the node's derivative flows through, each with the row that its entries add to."""
-    if isinstance(node, g.Linear):
-        return [(part.source, part.target) for part in node.parts]
-    if isinstance(node, g.Grouped):
-        return [(node.terms, node.groups)]
-    if isinstance(node, g.KinkSlope) and node.kink.kind != "norm":
-        return []
-    if isinstance(node, g.KinkSlope):
-        return [(node.kink.whole.at(node.kink.groups), None), (node.kink.terms, None)]
-    return [(operand, None) for operand in node.operands]
+    return [] if isinstance(node, g.KinkSlope) and node.kink.kind != "norm" else g.edges(node)
 
 
 class Jacobian:
@@ -257,7 +249,9 @@ def _slopes(node: g.Node, which: tuple[int, ...], values: Values, binding: Bindi
         return [-values[node] / length, 1 / length]
     if isinstance(node, g.Extern):
         raise GameError(f"'{node.signature.name}' is a black box and has no derivative", node.signature.place)
-    return [1.0]
+    if isinstance(node, g.Fixed):
+        return [1.0]
+    raise g.UnknownNode(node)
 
 
 def _block_entries(block: _Block, slopes: list[Any], found: dict[_Block, Floats]) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gamec.dsl.functions import FUNCTIONS, Apply, apply
+from gamec.dsl.functions import FUNCTIONS, REALS, Apply, apply
 from gamec.dsl.terms import Expr, Term, split_quotient
 
 
@@ -146,6 +146,13 @@ class Kernel:
     @cached_property
     def tape(self) -> Tape:
         return Tape([self.expr], self.arity)
+
+    @cached_property
+    def hides_domain(self) -> bool:
+        """Whether its slopes may be finite where it is undefined, as a logarithm's are. A root's are not."""
+        return any(
+            name in FUNCTIONS and name != "sqrt" and FUNCTIONS[name].domain != REALS for name, _ in self.tape.steps
+        )
 
     @cached_property
     def slopes(self) -> list[Expr]:

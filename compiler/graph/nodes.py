@@ -32,6 +32,13 @@ def as_slice(positions: Ints) -> slice | None:
     return None
 
 
+class UnknownNode(TypeError):
+    """A pass met a kind of node that it has no rule for. Any guess could give a wrong answer in silence."""
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(f"this pass over the graph has no rule for {type(node).__name__}")
+
+
 class Node:
     """Operands are always older than their node, except the definition of a State."""
 
@@ -48,7 +55,7 @@ class Node:
 
     def rebuilt(self, change: Callable[[Operand], Operand]) -> Node:
         """A node like this one, on other operands."""
-        raise NotImplementedError
+        raise UnknownNode(self)
 
 
 class Operand:
@@ -179,7 +186,7 @@ class Grouped(Node):
 
     def regrouped(self, size: int, terms: Operand, groups: Ints, rows: Ints) -> Grouped:
         """The same function of other terms, which stand for this node's terms at `rows`."""
-        raise NotImplementedError
+        raise UnknownNode(self)
 
     def rebuilt(self, change: Callable[[Operand], Operand]) -> Node:
         return self.regrouped(self.size, change(self.terms), self.groups, np.arange(self.terms.size))
@@ -292,6 +299,19 @@ def stacked(operands: Sequence[Operand]) -> Operand:
     if operands and all(operand.node is operands[0].node for operand in operands):
         return Operand(operands[0].node, np.concatenate([operand.positions for operand in operands]))
     return summed(int(ends[-1]), [Part(o, np.arange(a, a + o.size)) for o, a in zip(operands, ends, strict=False)])
+
+
+def edges(node: Node) -> list[tuple[Operand, Ints | None]]:
+    """What the node reads, but for coefficients, each with the entries that read it; None if entry k reads entry k."""
+    if isinstance(node, Linear):
+        return [(part.source, part.target) for part in node.parts]
+    if isinstance(node, Kink | Extern):
+        return [(node.terms, node.groups)]
+    if isinstance(node, KinkSlope):
+        return [(node.kink.whole.at(node.kink.groups), None), (node.kink.terms, None)]
+    if isinstance(node, Map | Fixed | State | Input | Literal | Constant):
+        return [(operand, None) for operand in node.operands]
+    raise UnknownNode(node)
 
 
 def reachable(roots: Iterable[Node]) -> list[Node]:

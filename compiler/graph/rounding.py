@@ -94,6 +94,8 @@ def _error(node: g.Node, values: Values, errors: Values, binding: Binding) -> Fl
             noise = errors[source] + (1 + crowding) * EPSILON * np.abs(values[source])
             total = total + add_part(part, part.source.pick(noise) * np.abs(binding.factors(part)), node.size)
         return total
+    if not isinstance(node, g.Kink | g.Fixed):
+        raise g.UnknownNode(node)
     carried = node.operands[0].take(errors[node.operands[0].node])
     if isinstance(node, g.Kink) and node.kind in ("max", "min"):
         terms = node.terms.take(values[node.terms.node])

@@ -15,6 +15,7 @@ import numpy as np
 
 from gamec.compiler.graph.evaluation import scatter
 from gamec.dsl.array_types import Ints
+from gamec.dsl.functions import FUNCTIONS, REALS, Function
 
 EPS = 2.0**-52
 _HUGE = float(np.finfo(np.float64).max)
@@ -224,12 +225,6 @@ def power(base: Interval, exponent: Interval) -> Interval:
     return choose(reaches_below, choose(base.hi < 0, below, both), above)
 
 
-def _rising(function: Callable[[Any], Any], exact_at: float, least: float, x: Interval) -> Interval:
-    ends = np.maximum(np.array([x.lo, x.hi]), least)
-    found = _loosened(function(ends), ends == exact_at)
-    return Interval(found.lo[0], found.hi[1])
-
-
 def _passes(x: Interval, phase: float, period: float) -> Any:
     """Whether the interval may hold phase + k * period for an integer k."""
     first, last = (x.lo - phase) / period, (x.hi - phase) / period
@@ -243,8 +238,32 @@ def _wave(function: Callable[[Any], Any], crest: float, x: Interval) -> Interval
     return Interval(lo, np.where(_passes(x, crest, 2 * math.pi), 1.0, np.minimum(found.hi.max(axis=0), 1.0)))
 
 
-def _tan(x: Interval) -> Interval:
-    return choose(_passes(x, math.pi / 2, math.pi), Interval(-np.inf, np.inf), _rising(np.tan, 0.0, -np.inf, x))
+def _enclosure(function: Function, x: Interval) -> Interval:
+    if function.crest is not None:
+        return _wave(function.numpy, function.crest, x)
+    if function.monotonicity is None:
+        return Interval(*(np.full(np.broadcast(x.lo, x.hi).shape, float(end)) for end in function.range))
+    least, most = function.domain or REALS
+    x = abs(x) if function.monotonicity == "increasing in magnitude" else x
+    ends = np.maximum(np.array([x.hi, x.lo] if function.monotonicity == "decreasing" else [x.lo, x.hi]), least)
+    ends = np.minimum(ends, most) if most < np.inf else ends
+    values = _loosened(function.numpy(ends), ends == function.exact_at)
+    found = Interval(values.lo[0], values.hi[1])
+    return choose(_avoids_poles(function, x), found, Interval(*REALS)) if function.poles else found
+
+
+def _avoids_poles(function: Function, x: Interval) -> Any:
+    return ARITHMETIC[function.poles](x).excludes_zero if function.poles else np.True_
+
+
+def is_smooth(function: Function, x: Interval, may_touch: Any = False) -> Any:
+    """Where the interval holds no pole and lies inside the domain, or only reaches its ends if it `may_touch`."""
+    if function.domain is None:
+        return np.False_
+    least, most = function.domain
+    above = (x.lo > least) | ((x.lo == least) & (may_touch | (least == -np.inf)))
+    below = (x.hi < most) | ((x.hi == most) & (may_touch | (most == np.inf)))
+    return above & below & _avoids_poles(function, x)
 
 
 def _monomial(factor: Interval, base: Interval, exponent: Interval) -> Interval:
@@ -261,18 +280,7 @@ ARITHMETIC: dict[str, Callable[..., Interval]] = {
     "power": power,
     "monomial": _monomial,
     "number": Interval.point,
-    "exp": partial(_rising, np.exp, 0.0, -np.inf),
-    "log": partial(_rising, np.log, 1.0, 0.0),
-    "log2": partial(_rising, np.log2, 1.0, 0.0),
-    "log10": partial(_rising, np.log10, 1.0, 0.0),
-    "sqrt": partial(_rising, np.sqrt, 0.0, 0.0),
-    "sin": partial(_wave, np.sin, math.pi / 2),
-    "cos": partial(_wave, np.cos, 0.0),
-    "tan": _tan,
-    "atan": partial(_rising, np.arctan, 0.0, -np.inf),
-    "sinh": partial(_rising, np.sinh, 0.0, -np.inf),
-    "cosh": lambda x: _rising(np.cosh, 0.0, 0.0, abs(x)),
-    "tanh": partial(_rising, np.tanh, 0.0, -np.inf),
+    **{name: partial(_enclosure, function) for name, function in FUNCTIONS.items()},
 }
 
 

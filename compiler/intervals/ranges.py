@@ -91,7 +91,11 @@ class Ranges:
             return _kink_slopes(node.kink, self.of(node.kink), self.take(node.kink.terms))
         if isinstance(node, g.State):
             return self._state(node)
-        return self.take(node.operands[0]) if isinstance(node, g.Fixed) else iv.whole(node.size)
+        if isinstance(node, g.Fixed):
+            return self.take(node.operands[0])
+        if isinstance(node, g.Input | g.Extern):
+            return iv.whole(node.size)
+        raise g.UnknownNode(node)
 
     def _sum(self, node: g.Linear) -> Interval:
         total = None

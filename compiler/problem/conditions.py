@@ -19,10 +19,6 @@ Inputs = Mapping[g.Node, Floats]
 _LONG_RECURSION = 20
 
 
-def _has_logarithm(node: g.Node) -> bool:
-    return isinstance(node, g.Map) and any(step[0].startswith("log") for step in node.kernel.tape.steps)
-
-
 def _nonlinear_states(rows: list[g.Operand], unknowns: list[g.Input]) -> list[g.State]:
     plan = Plan(row.node for row in rows)
     varying = g.downstream(plan.nodes, unknowns)
@@ -47,15 +43,17 @@ class Conditions:
         unroll: bool = False,
     ) -> None:
         slacks = g.mapped(-argument(0), [constraints], constraints.size)
-        logarithms = [node.whole for node in g.reachable([losses.node]) if _has_logarithm(node)]
-        rows = [*logarithms, gradient, slacks]
+        guards = [
+            node.whole for node in g.reachable([losses.node]) if isinstance(node, g.Map) and node.kernel.hides_domain
+        ]
+        rows = [*guards, gradient, slacks]
         self._states = _nonlinear_states(rows, [strategies, multipliers]) if unroll else []
         levels = [g.Input(state.size, "state") for state in self._states]
         rows += [g.mapped(argument(0) - argument(1), [s.whole, s.operands[0]], s.size) for s in self._states]
         if levels:
             rows = g.substituted(rows, {s: level.whole for s, level in zip(self._states, levels, strict=True)})
         lifted, self.kinks = lift(rows, [strategies, multipliers, *levels])
-        first, last = len(logarithms), len(rows)
+        first, last = len(guards), len(rows)
         self._guards = lifted[:first]
         self.outputs = [*lifted[first : first + 2], *lifted[last:], *lifted[first + 2 : last]]
         # The lower bounds of the unknowns after the multipliers, which have no upper ones.
@@ -82,7 +80,7 @@ class Conditions:
         return np.concatenate([output.take(values[output.node]) for output in self.outputs])
 
     def is_defined(self, values: Values) -> bool:
-        """False outside the domain of a logarithm, where the gradient alone would not tell."""
+        """False outside the domain of a function such as log, where the gradient alone would not tell."""
         return all(np.isfinite(values[guard.node]).all() for guard in self._guards)
 
     def rounding(self, values: Values, binding: Binding) -> Floats:

@@ -16,6 +16,8 @@ from gamec.compiler.graph.kernels import argument
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Floats
 
+_SMOOTH = g.Input | g.Map | g.Linear | g.Fixed | g.State | g.Extern  # as far as is known
+
 
 class LiftedKink:
     def __init__(self, kink: g.Kink) -> None:
@@ -69,5 +71,7 @@ def lift(outputs: Sequence[Operand], unknowns: Sequence[g.Input]) -> tuple[list[
     for node in nodes:
         if isinstance(node, g.KinkSlope) and node.kink in lifted:
             replacements[node] = lifted[node.kink].slope
+        elif node in varying and not isinstance(node, _SMOOTH | g.Kink | g.KinkSlope):
+            raise g.UnknownNode(node)
     equations = [row for own in lifted.values() for row in own.equations()]
     return g.substituted([*outputs, *equations], replacements) if lifted else list(outputs), list(lifted.values())

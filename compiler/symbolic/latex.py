@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from gamec.compiler.symbolic.printing import ATOM, POWER, PRODUCT, SUM, Printed, Printer
 from gamec.dsl import terms as t
+from gamec.dsl.functions import FUNCTIONS
 
 _GREEK = {
     *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu"),
@@ -18,8 +19,6 @@ _ESCAPES = {
     "\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "'": r"\prime{}", '"': r"\prime\prime{}",
     "<": r"\langle{}", ">": r"\rangle{}", "&": r"\text{&}", "`": r"\prime{}",
 }  # fmt: skip
-_FUNCTIONS = {"atan": r"\arctan", "log2": r"\log_{2}", "log10": r"\log_{10}"}
-_BUILT_IN = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")
 
 
 def upright(text: str) -> str:
@@ -72,8 +71,8 @@ class LatexPrinter(Printer):
             return Printed(rf"\left\lfloor {inside}\right\rfloor ")
         if name in ("sqrt", "abs"):
             return Printed(rf"\sqrt{{{inside}}}" if name == "sqrt" else rf"\left|{inside}\right|")
-        head = _FUNCTIONS.get(name, f"\\{name}" if name in _BUILT_IN else upright(name))
-        return Printed(head + self.bracket(inside))
+        head = FUNCTIONS[name].latex if name in FUNCTIONS else f"\\{name}" if name in ("min", "max") else None
+        return Printed((head or upright(name)) + self.bracket(inside))
 
     def subscripted(self, head: str, subscripts: Sequence[t.Expr]) -> str:
         return f"{head}_{{{', '.join(map(self, subscripts))}}}" if subscripts else head

@@ -10,12 +10,13 @@ from collections.abc import Iterable
 
 import sympy
 
+from gamec.compiler.graph.kernels import slope
 from gamec.compiler.symbolic import guards as s
 from gamec.compiler.symbolic.guards import Context, Guards, Logic
 from gamec.compiler.symbolic.tables import Reads, Share, derived, is_recursive, lets_in, own_places
 from gamec.dsl import arrays
 from gamec.dsl import terms as t
-from gamec.dsl.functions import FUNCTIONS, Apply, apply
+from gamec.dsl.functions import Apply, apply
 from gamec.dsl.model import Declaration, Family, Table
 
 Slopes = dict[Guards, t.Expr]
@@ -114,12 +115,8 @@ class Gradient:
 
 
 def _outer_slope(expr: t.Expr, place: int) -> t.Expr:
-    if expr.is_Add:
-        return s.ONE
-    if expr.is_Mul:
-        return sympy.Mul(*expr.args[:place], *expr.args[place + 1 :])
-    if isinstance(expr, Apply):
-        return FUNCTIONS[expr.name].derivative(expr.argument)
+    if expr.is_Add or expr.is_Mul or isinstance(expr, Apply):
+        return slope(expr, place)
     if not expr.is_Pow:
         return Share(expr, expr.args[place])
     if place == 1:

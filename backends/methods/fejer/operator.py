@@ -69,8 +69,8 @@ class Operator:
         self.tangents = Cuts(self.space, _TANGENT_LIFE)
         self._is_simple = len(self.priced) == len(rows)
         self.is_curved = not self._is_simple and (bool(program.semi_infinite) or not affine_rows(problem).all())
-        steps = [node.kernel.tape.steps for node in program.loss_function.plan.nodes if isinstance(node, g.Map)]
-        self._has_logarithm = any(name.startswith("log") for tape in steps for name, _ in tape)
+        nodes = program.loss_function.plan.nodes
+        self._hides_domain = any(isinstance(node, g.Map) and node.kernel.hides_domain for node in nodes)
 
     def start_at(self, x: Floats) -> Floats:
         duals = self._run.settings.start_duals
@@ -98,7 +98,7 @@ class Operator:
             )
         is_pressed = (np.isposinf(field) & (z == space.lower)) | (np.isneginf(field) & (z == space.upper))
         field = np.where(is_pressed | (space.lower == space.upper), 0.0, field)
-        if not np.abs(field).max() < 1e150 or (self._has_logarithm and np.isnan(problem.losses(x, duals)).any()):
+        if not np.abs(field).max() < 1e150 or (self._hides_domain and np.isnan(problem.losses(x, duals)).any()):
             return None
         return field
 
