@@ -15,7 +15,8 @@ from gamec.backends.derivative_free.goal import Goal, from_start
 from gamec.backends.derivative_free.newton import QuasiNewton
 from gamec.backends.derivative_free.oracle import Oracle
 from gamec.backends.derivative_free.response import Response
-from gamec.backends.methods.chernov import descent as scan_descent
+from gamec.backends.methods import registry
+from gamec.backends.methods.chernov.descent import Descents, Scanner
 from gamec.backends.methods.chernov.scan import SelectiveScan
 from gamec.dsl.array_types import Floats
 
@@ -67,7 +68,7 @@ class _Search:
             wide = Gradients(self._oracle, _WIDE_STEP)
             yield from self._newton(wide, wide(best.x, best.duals), "quasi-Newton steps with wide differences")
         for attempt in range(starts + 1):
-            if attempt == min(starts, 4) and scan_descent.assess(problem).applies:
+            if attempt == min(starts, 4) and registry.assess("scan", problem).applies:
                 run.tried.append("scan")
                 yield from self._scan(run.start if best is None else best.x)
             if attempt < starts:
@@ -135,8 +136,8 @@ class _Search:
         return sample
 
     def _scan(self, x: Floats) -> Iterator[Iterate]:
-        scanner = scan_descent.Scanner(self._run)
-        descents = scan_descent.Descents(scanner, lambda: SelectiveScan(scanner), restart=0.9, pattern=True)
+        scanner = Scanner(self._run)
+        descents = Descents(scanner, lambda: SelectiveScan(scanner), restart=0.9, pattern=True)
         return islice(descents.iterates(x, starts=0), _SCAN_STEPS)
 
     def _newton(self, field: Field, start: Sample, label: str) -> Stage:

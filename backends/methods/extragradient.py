@@ -10,7 +10,7 @@ import numpy as np
 from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.settings import Option
-from gamec.backends.methods.stepping.common import Watch, finite_slopes, guarded, obstacle, start_in_domain
+from gamec.backends.methods.stepping.common import Watch, finite_slopes, start_in_domain
 from gamec.backends.methods.stepping.predictor_corrector import Block, Process, follow
 from gamec.backends.methods.stepping.theory import doubt_about_monotonicity
 from gamec.backends.subproblems.projection import Projection, is_cheap_to_project_on
@@ -31,8 +31,6 @@ MAX_ITER = 100_000
 
 
 def assess(problem: Problem) -> Assessment:
-    if reason := obstacle(problem):
-        return Assessment(False, False, reason)
     if problem.program.has_kinks:
         return Assessment(True, False, "the model has kinks, where its slopes jump")
     reason = doubt_about_monotonicity(problem)
@@ -40,16 +38,12 @@ def assess(problem: Problem) -> Assessment:
 
 
 def iterate(run: Run) -> Iterator[Iterate]:
-    process, reads_prices = run.options["process"], run.problem.program.is_read.any()
-    if process == "projected" and reads_prices:
+    choice, reads_duals = run.options["process"], run.problem.program.is_read.any()
+    if choice == "projected" and reads_duals:
         message = "process=projected does not compute the multipliers that dual(...) reads; use process=primal-dual"
         raise GameError(message, file=run.problem.model.file)
-    is_cheap = process == "auto" and not reads_prices and is_cheap_to_project_on(run.problem)
-    return guarded(run, _iterate(run, projects=process == "projected" or is_cheap))
-
-
-def _iterate(run: Run, projects: bool) -> Iterator[Iterate]:
-    process = _Gradients(run, Projection(run.problem) if projects else None)
+    is_cheap = choice == "auto" and not reads_duals and is_cheap_to_project_on(run.problem)
+    process = _Gradients(run, Projection(run.problem) if choice == "projected" or is_cheap else None)
     u = process.first(start_in_domain(run, process.projection.settled if process.projection else run.problem.project))
     yield process.as_iterate(u, is_step=False)
     yield from follow(process, u, Watch(run))

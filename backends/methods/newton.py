@@ -25,10 +25,6 @@ _ASTRONOMICAL = 1e30
 
 
 def assess(problem: Problem) -> Assessment:
-    if problem.program.has_externs:
-        return Assessment(False, False, "it needs derivatives, and a black box has none")
-    if problem.program.semi_infinite:
-        return Assessment(False, False, "it needs finitely many constraints")
     return Assessment(True, False, "it converges fast near a regular solution, and the certificate decides")
 
 

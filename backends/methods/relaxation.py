@@ -16,7 +16,7 @@ from gamec.backends.core.externs import ledger_of, watching
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
 from gamec.backends.methods.dc.game import NotQuadratic, QuadraticGame, extract
-from gamec.backends.methods.stepping.common import Watch, guarded, is_defined, obstacle, relative_move, start_in_domain
+from gamec.backends.methods.stepping.common import Watch, is_defined, relative_move, start_in_domain
 from gamec.backends.methods.stepping.theory import doubt, doubt_about_sets
 from gamec.backends.methods.stepping.units import balance
 from gamec.backends.subproblems.projection import Projection
@@ -42,10 +42,6 @@ _ULPS = 8 * np.finfo(float).eps
 
 
 def assess(problem: Problem) -> Assessment:
-    if reason := obstacle(problem, needs_slopes=False, has_multipliers=False):
-        return Assessment(False, False, reason)
-    if problem.program.is_price.any():
-        return Assessment(False, False, "a price has no best response while its market does not clear")
     if problem.program.has_externs:
         return Assessment(True, False, "nothing is known of a black box")
     if reason := doubt_about_sets(problem):
@@ -71,10 +67,6 @@ def _matrices(problem: Problem) -> QuadraticGame | None:
 
 
 def iterate(run: Run) -> Iterator[Iterate]:
-    return guarded(run, _iterate(run))
-
-
-def _iterate(run: Run) -> Iterator[Iterate]:
     problem, watch = run.problem, Watch(run, patience=1000 if _matrices(run.problem) else 200)
     x = start_in_domain(run, Projection(problem).settled, needs_slopes=False)
     gaps = _Gaps(run, x)

@@ -14,9 +14,7 @@ from gamec.backends.methods.stepping.common import (
     ROUNDING,
     Watch,
     finite_slopes,
-    guarded,
     is_defined,
-    obstacle,
     relative_move,
     start_in_domain,
 )
@@ -39,13 +37,9 @@ _LONGEST = 1e6
 
 
 def assess(problem: Problem) -> Assessment:
-    if reason := obstacle(problem, has_multipliers=False):
-        return Assessment(False, False, reason)
-    if (
-        reason := "the model has kinks, where its slopes jump"
-        if problem.program.has_kinks
-        else doubt_about_sets(problem)
-    ):
+    if problem.program.has_kinks:
+        return Assessment(True, False, "the model has kinks, where its slopes jump")
+    if reason := doubt_about_sets(problem):
         return Assessment(True, False, reason)
     if not (finding := classify(problem).strictly_monotone):
         return Assessment(True, False, doubt(finding, "F", "strictly monotone"))
@@ -53,10 +47,6 @@ def assess(problem: Problem) -> Assessment:
 
 
 def iterate(run: Run) -> Iterator[Iterate]:
-    return guarded(run, _iterate(run))
-
-
-def _iterate(run: Run) -> Iterator[Iterate]:
     problem, descent = run.problem, _Descent(run)
     watch = Watch(run, patience=1000 if is_cheap_to_project_on(problem) else 150)
     x = start_in_domain(run, descent.project.settled)

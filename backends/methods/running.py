@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from gamec.backends.certify.certificate import certify
-from gamec.backends.core.run import Run
+from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Settings, read_options
 from gamec.backends.driver import EXACT_METHODS, Observer, Outcome, drive
 from gamec.backends.methods import registry
+from gamec.compiler.cvx.piece import SubproblemError
 from gamec.compiler.problem.problem import Problem
 from gamec.grammar.errors import GameError
 
@@ -16,10 +19,9 @@ def begin(problem: Problem, name: str, settings: Settings) -> Run:
     run = Run(problem, settings, read_options(name, registry.load(name).OPTIONS, settings.options))
     assessment = registry.assess(name, problem)
     if not assessment.applies:
-        others = ", ".join(registry.applicable(problem))
-        raise GameError(
-            f"{name} cannot take this model: {assessment.reason}. These can: {others}", file=problem.model.file
-        )
+        others = ", ".join(other for other in registry.METHODS if registry.assess(other, problem).applies)
+        advice = f"These can: {others}" if others else "No method can"
+        raise GameError(f"{name} cannot take this model: {assessment.reason}. {advice}", file=problem.model.file)
     if not assessment.guaranteed and name not in EXACT_METHODS:
         run.warnings.append(f"the convergence theorem of {name} does not cover this model: {assessment.reason}")
     return run
@@ -27,4 +29,15 @@ def begin(problem: Problem, name: str, settings: Settings) -> Run:
 
 def run_method(problem: Problem, name: str, settings: Settings, observer: Observer | None = None) -> Outcome:
     run, method = begin(problem, name, settings), registry.load(name)
-    return drive(run, name, method.iterate(run), method.MAX_ITER, certify, observer)
+    return drive(run, name, _guarded(run, method.iterate(run)), method.MAX_ITER, certify, observer)
+
+
+def _guarded(run: Run, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
+    """Ends the run where a subproblem has no solution. The last point is certified first, which may show why."""
+    last = None
+    try:
+        for last in iterates:
+            yield last
+    except SubproblemError as error:
+        yield Iterate(last.x if last else run.start, last.duals if last else None, check=True, is_step=False)
+        raise Stop(str(error)) from None

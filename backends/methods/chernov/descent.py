@@ -27,7 +27,7 @@ SHARED_OPTIONS = {
     "pattern": Option(True, "after a slow step, also try going on along the last two"),
     "starts": Option(20, "random starts to try after the restarts have failed"),
 }
-MOST_VARIABLES = 200
+_MOST_VARIABLES = 200
 _PATIENCE, _MOST_PATIENCE = 3, 30  # steps
 _SLOW = 0.75  # the share of the gap that a slow descent leaves after so many
 _BETTER = 0.97
@@ -35,17 +35,8 @@ _RESTARTS = 2
 
 
 def assess(problem: Problem) -> Assessment:
-    program = problem.program
-    obstacles = (
-        (problem.model.is_system, "a system has no payoffs to scan"),
-        (bool(program.semi_infinite), "it takes finitely many constraints"),
-        (program.is_price.any(), "a price that clears a market has no best response"),
-        (program.is_priced.any(), "it finds no multipliers, which shared constraints and dual(...) need"),
-        (problem.size > MOST_VARIABLES, f"it takes at most {MOST_VARIABLES} variables"),
-    )
-    for is_present, reason in obstacles:
-        if is_present:
-            return Assessment(False, False, reason)
+    if problem.size > _MOST_VARIABLES:
+        return Assessment(False, False, f"it takes at most {_MOST_VARIABLES} variables")
     return Assessment(True, False, "it descends to a local minimum of the gap, which need not be an equilibrium")
 
 

@@ -11,7 +11,7 @@ from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
 from gamec.backends.core.starts import random_point
 from gamec.backends.methods.dc.game import NotQuadratic, QuadraticGame, Response, extract, is_definite
-from gamec.backends.methods.stepping.common import Watch, guarded, obstacle, relative_move
+from gamec.backends.methods.stepping.common import Watch, relative_move
 from gamec.backends.methods.stepping.units import balance
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.structure import has_moving_sets, has_rows
@@ -25,8 +25,6 @@ _STATIONARY = 1e-5  # the share of ψ that a step must remove
 
 
 def assess(problem: Problem) -> Assessment:
-    if reason := obstacle(problem, has_multipliers=False):
-        return Assessment(False, False, reason)
     try:
         game = extract(problem)
     except NotQuadratic as error:
@@ -41,7 +39,7 @@ def assess(problem: Problem) -> Assessment:
 
 
 def iterate(run: Run) -> Iterator[Iterate]:
-    return guarded(run, _Multistart(run).iterate())
+    return _Multistart(run).iterate()
 
 
 class _Multistart:

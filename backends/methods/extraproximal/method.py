@@ -9,7 +9,7 @@ from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.settings import Option
 from gamec.backends.methods.extraproximal.flow import INTEGRATORS, flow_unless_plain
 from gamec.backends.methods.extraproximal.steps import Proximal, form_of
-from gamec.backends.methods.stepping.common import Watch, guarded, obstacle, start_in_domain
+from gamec.backends.methods.stepping.common import Watch, start_in_domain
 from gamec.backends.methods.stepping.predictor_corrector import follow
 from gamec.backends.methods.stepping.theory import doubt, doubt_about_sets, is_affine_and_monotone
 from gamec.compiler.classify.classification import classify
@@ -38,8 +38,6 @@ _COVERED = {
 
 
 def assess(problem: Problem) -> Assessment:
-    if reason := obstacle(problem):
-        return Assessment(False, False, reason)
     found, form = classify(problem), form_of(problem)
     reason = doubt_about_sets(problem)
     if reason and form == "separable" and is_affine_and_monotone(problem):
@@ -53,23 +51,16 @@ def assess(problem: Problem) -> Assessment:
 
 def iterate(run: Run) -> Iterator[Iterate]:
     options, given = run.options, run.settings.options
+    is_regularised = bool(options["normal"] or options["noise"])
     for name, needs, has_effect in (
         ("dt", "integrator=euler", options["integrator"] == "euler"),
-        ("schedule", "normal=true or noise", _is_regularised(run)),
-        ("alpha", "normal=true or noise", _is_regularised(run)),
+        ("schedule", "normal=true or noise", is_regularised),
+        ("alpha", "normal=true or noise", is_regularised),
         ("decay", "schedule=printed", options["schedule"] == "printed"),
     ):
         if name in given and not has_effect:
             raise GameError(f"the option {name} has no effect without {needs}")
-    return guarded(run, _iterate(run))
-
-
-def _is_regularised(run: Run) -> bool:
-    return bool(run.options["normal"] or run.options["noise"])
-
-
-def _iterate(run: Run) -> Iterator[Iterate]:
-    process, is_regularised = Proximal(run), _is_regularised(run)
+    process = Proximal(run)
     process.may_reweigh = not is_regularised  # weights on the players would change which equilibrium is the least
     u = process.first(start_in_domain(run, run.problem.project))
     yield process.as_iterate(u, is_step=False)

@@ -33,8 +33,6 @@ def assess(problem: Problem) -> Assessment:
     from gamec.compiler.classify.classification import classify
     from gamec.compiler.convexity.players import convex_rows
 
-    if problem.program.has_externs or _has_semi_infinite_externs(problem):
-        return Assessment(False, False, "it needs subgradients, and a black box has none")
     with np.errstate(all="ignore"):
         if problem.model.is_system:
             if (is_convex := convex_rows(problem)).all():
@@ -55,12 +53,6 @@ def assess(problem: Problem) -> Assessment:
         if kinks_of(problem) and not has_private_kinks(problem):
             return Assessment(True, False, "a kink in a payoff holds the variables of several players")
     return Assessment(True, True, "the game is monotone on a convex set")
-
-
-def _has_semi_infinite_externs(problem: Problem) -> bool:
-    from gamec.dsl.model import Signature, reach
-
-    return any(isinstance(item, Signature) for c in problem.program.semi_infinite for item in reach(c.expr))
 
 
 def is_saddle(problem: Problem) -> bool:

@@ -1,4 +1,4 @@
-"""What the stepping methods share: which models they take, where they start, and when they ask for a certificate."""
+"""What the stepping methods share: where they start, and when they ask for a certificate."""
 
 from __future__ import annotations
 
@@ -15,20 +15,6 @@ from gamec.dsl.array_types import Floats
 ROUNDING = 2e-15
 _ESCAPED = 1e40
 _OVERFLOW = 1e100
-
-
-def obstacle(problem: Problem, *, needs_slopes: bool = True, has_multipliers: bool = True) -> str | None:
-    """Why a method cannot run at all."""
-    program = problem.program
-    if problem.model.is_system:
-        return "it needs players, and this is a system of constraints"
-    if program.semi_infinite:
-        return "it needs finitely many constraints"
-    if needs_slopes and program.has_externs:
-        return "it needs formulas, and a black box has none"
-    if program.is_read.any() and not has_multipliers:
-        return "it does not compute the multipliers that dual(...) reads"
-    return None
 
 
 def sizes(problem: Problem, x: Floats) -> Floats:
@@ -83,19 +69,6 @@ def start_in_domain(run: Run, project: Callable[[Floats], Floats], *, needs_slop
         if is_usable(x := project(nearby)):
             return x
     raise Stop("no point was found where the payoffs and their slopes are defined; give a start or tighter bounds")
-
-
-def guarded(run: Run, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
-    """Ends the run where a subproblem has no solution. The last point is certified first, which may show why."""
-    from gamec.compiler.cvx.piece import SubproblemError
-
-    last = None
-    try:
-        for last in iterates:
-            yield last
-    except SubproblemError as error:
-        yield Iterate(last.x if last else run.start, last.duals if last else None, check=True, is_step=False)
-        raise Stop(str(error)) from None
 
 
 class Watch:
