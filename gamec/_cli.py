@@ -10,18 +10,9 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from gamec import __version__
+from gamec._commands.flags import COMMANDS
 from gamec.grammar.errors import GameError
 
-# Each is a module of gamec._commands with `configure(parser)` and `run(arguments) -> int`, and no slow import.
-COMMANDS = {
-    "solve": "find and certify an equilibrium",
-    "check": "report concavity, the class of game, Φ and the Lagrangians",
-    "verify": "certify a point from elsewhere",
-    "compare": "run each method that applies",
-    "sweep": "solve over a grid of params, as CSV",
-    "emit": "print a Python module that runs without gamec",
-    "methods": "list the methods, with their options and defaults",
-}
 _STATUS = "exit status: 0 a certified answer, 1 none was found, 2 bad input or usage, 130 interrupted"
 
 
@@ -31,13 +22,11 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gamec {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary in COMMANDS.items():
+    for name, (summary, add_flags) in COMMANDS.items():
         # Abbreviations are off, or a new flag could break a script that shortens an old one.
         command = commands.add_parser(name, help=summary, description=summary, epilog=_STATUS, allow_abbrev=False)
         if name in arguments[:1]:
-            module = import_module(f"gamec._commands.{name}")
-            module.configure(command)
-            command.set_defaults(run=module.run)
+            add_flags(command)
     return parser
 
 
@@ -48,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         arguments = _parser(words).parse_args(words)
-        status: int = arguments.run(arguments)
+        status: int = import_module(f"gamec._commands.{arguments.command}").run(arguments)
         sys.stdout.flush()
         return status
     except GameError as error:

@@ -17,11 +17,11 @@ ORDER = [
     *(f"compiler.{name}" for name in ("convexity", "classify", "cvx", "emit")),
     *(f"backends.{name}" for name in ("core", "mcp", "subproblems", "exact", "derivative_free", "semi_infinite")),
     *(f"backends.{name}" for name in ("certify", "driver", "methods", "stages", "solve", "verify", "all_equilibria")),
-    "_",
+    "_records", "_rendering", "_plots", "_loading", "_analyses", "_batch", "_api", "_commands", "_cli",
 ]  # fmt: skip
 FOLDERS = ("grammar", "dsl", "compiler", "backends")
 SOURCES = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")]
-SOURCES += (ROOT / "gamec").glob("_[a-z]*/**/*.py")
+SOURCES += [*(ROOT / "gamec").glob("_[a-z]*/**/*.py"), ROOT / "gamec" / "_cli.py"]
 
 
 def module_of(path):
@@ -53,7 +53,7 @@ def test_imports_run_one_way():
 
 def test_every_package_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]["packages"]
-    assert set(listed) == {"gamec", *(f"gamec.{module_of(path).rpartition('.')[0]}" for path in SOURCES)}
+    assert set(listed) == {f"gamec.{module_of(path)}".rpartition(".")[0] for path in SOURCES}
 
 
 @pytest.mark.parametrize("folder", FOLDERS)
@@ -61,3 +61,8 @@ def test_the_checkout_is_what_is_tested(folder):
     package = __import__(f"gamec.{folder}", fromlist=["_"])
     assert Path(gamec.__file__).resolve().parent == ROOT / "gamec"
     assert Path(package.__file__).resolve().parent == ROOT / folder
+
+
+def test_only_the_command_line_knows_argparse():
+    users = {module_of(path).partition(".")[0] for path in SOURCES if "argparse" in imports(path)}
+    assert users == {"_cli", "_commands"}

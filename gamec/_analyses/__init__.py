@@ -1,1 +1,1 @@
-"""Best responses, sensitivities and comparisons of methods."""
+"""What can be asked of a compiled game beyond one equilibrium."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gamec._api.game import Game
-from gamec._api.points import PointLike, read_point
+from gamec._loading.compiled import CompiledGame
+from gamec._loading.points import PointLike, read_point
 from gamec.backends.certify.deviations import Deviations
 from gamec.backends.certify.search import Search
 from gamec.backends.core.scales import measure, reach
@@ -24,8 +24,8 @@ _STARTS = 4
 _LEVEL = 1e-13
 
 
-def best_response(game: Game, player: str, point: PointLike) -> dict[str, float]:
-    problem = game._runnable()
+def best_response(game: CompiledGame, player: str, point: PointLike) -> dict[str, float]:
+    problem = game.runnable()
     program, number = problem.program, _player_number(problem, player)
     x, duals = read_point(problem, point, whole=False)
     own = problem.owner == number

@@ -14,36 +14,34 @@ import numpy as np
 
 from gamec._analyses.sensitivity_kkt import Linearised, polished
 from gamec._analyses.slopes import FIRST_STEP, one_sided_slope
-from gamec._api.game import Game
-from gamec._api.params import entry_position, param_table, param_values, with_entries
-from gamec._api.result import Result
+from gamec._loading.compiled import CompiledGame
+from gamec._loading.params import entry_position, param_table, param_values, with_entries
+from gamec._records.result import Derivatives, ResultRecord
+from gamec.backends.core.settings import Settings
 from gamec.dsl.array_types import Floats
 from gamec.dsl.model import Table
 from gamec.grammar.errors import GameError
 
-Derivatives = dict[str, dict[str, float | None]]
+_NAMED = 4  # in a warning, before "and N more"
+_NEARBY_TOL = 1e-10  # tighter than the default, since a difference quotient magnifies the error
 
-_NAMED = 4
 
-
-def attach_sensitivity(game: Game, result: Result) -> None:
-    result._extras["sensitivity"] = {}
+def attach_sensitivity(game: CompiledGame, result: ResultRecord) -> None:
+    result.extras["sensitivity"] = {}
     if result.certificate is None:
         result.warnings.append("there are no derivatives, as no equilibrium was found")
         return
     with np.errstate(all="ignore"):
-        result._extras["sensitivity"], notes = _Analysis(game, result).by(list(_scalars(game)))
+        result.extras["sensitivity"], notes = _Analysis(game, result).by(list(_scalars(game)))
     result.warnings += notes + _omissions(game)
-    if not any(not table.layout.axes for table in game._problem.model.params.values()):
+    if not any(not table.layout.axes for table in game.problem.model.params.values()):
         result.warnings.append("there are no derivatives, as the model has no scalar param; Python takes indexed ones")
 
 
-def sensitivity(game: Game, result: Result, params: Sequence[str]) -> Derivatives:
-    if not isinstance(result, Result) or not all(isinstance(name, str) for name in params):
-        raise GameError('give a result and then names of params, as in game.sensitivity(result, "cost")')
+def sensitivity(game: CompiledGame, result: ResultRecord, params: Sequence[str]) -> Derivatives:
     entries = [entry for name in params for entry in _named(game, name)] if params else list(_scalars(game))
-    if result.certificate is not None and result._problem.binding.data is not game._problem.binding.data:
-        result = game.verify(result)
+    if result.certificate is not None and result.problem.binding.data is not game.problem.binding.data:
+        result = game.verify(result, Settings())
     if result.certificate is None:
         raise GameError("there are no derivatives: this result is not an equilibrium of this game")
     with np.errstate(all="ignore"):
@@ -53,25 +51,25 @@ def sensitivity(game: Game, result: Result, params: Sequence[str]) -> Derivative
     return derivatives
 
 
-def _scalars(game: Game) -> Iterator[tuple[Table, int]]:
-    model = game._problem.model
+def _scalars(game: CompiledGame) -> Iterator[tuple[Table, int]]:
+    model = game.problem.model
     for name, table in model.params.items():
         is_number = not table.layout.axes and not table.is_text and name not in model.structural
         if is_number and np.isfinite(param_values(game, table)).all():
             yield table, 0
 
 
-def _omissions(game: Game) -> list[str]:
+def _omissions(game: CompiledGame) -> list[str]:
     """Nobody expects a derivative by a count, but a fraction that is left out needs a word."""
-    model = game._problem.model
+    model = game.problem.model
     tables = [table for name, table in model.params.items() if name in model.structural and not table.layout.axes]
     names = [table.name for table in tables if not table.is_text and param_values(game, table)[0] % 1 > 0]
     return [f"there is no derivative by {_listed(names)}: it decides a set, subscript or condition"] if names else []
 
 
-def _named(game: Game, label: str) -> list[tuple[Table, int]]:
+def _named(game: CompiledGame, label: str) -> list[tuple[Table, int]]:
     table = param_table(game, label)
-    if table.is_text or table.name in game._problem.model.structural:
+    if table.is_text or table.name in game.problem.model.structural:
         why = "holds labels" if table.is_text else "decides a set, subscript or condition"
         raise GameError(f"there is no derivative by '{table.name}': it {why}", table.place)
     return [(table, k) for k in ([entry_position(table, label)] if "[" in label else range(table.layout.size))]
@@ -82,14 +80,14 @@ def _listed(names: Sequence[str]) -> str:
 
 
 class _Analysis:
-    def __init__(self, game: Game, result: Result) -> None:
-        self._game, self._result, self._x = game, result, result._certificate.x
-        program = game._problem.program
+    def __init__(self, game: CompiledGame, result: ResultRecord) -> None:
+        self._game, self._result, self._x = game, result, result.point.x
+        program = game.problem.program
         self._has_kkt = program.is_plain
         self._linear: Linearised | None = None
         self._is_undetermined = np.full(len(self._x), program.model.is_system)
-        duals = result._certificate.duals * (not program.model.is_system)
-        if self._has_kkt and (solution := polished(game._problem, self._x, duals)):
+        duals = result.point.duals * (not program.model.is_system)
+        if self._has_kkt and (solution := polished(game.problem, self._x, duals)):
             self._linear = Linearised(*solution)
             self._x, self._is_undetermined = self._linear.x, self._linear.is_undetermined
         # Newton's answers are exact to rounding; the others only as far as their tolerances go.
@@ -97,7 +95,7 @@ class _Analysis:
 
     def by(self, entries: Sequence[tuple[Table, int]]) -> tuple[Derivatives, list[str]]:
         """The derivatives, and the warnings that go with them."""
-        names = self._game._problem.model.variable_names()
+        names = self._game.problem.model.variable_names()
         derivatives: Derivatives = {}
         one_sided, undefined = [], []
         for table, position in entries:
@@ -134,7 +132,7 @@ class _Analysis:
         if not math.isfinite(value):
             return np.zeros(len(self._x)), True
 
-        def nearby(change: float) -> Game:
+        def nearby(change: float) -> CompiledGame:
             return with_entries(self._game, table, {position: value + change})
 
         size = 2.0 ** math.frexp(value or 1.0)[1]  # a power of 2, so that the steps are exact
@@ -145,10 +143,10 @@ class _Analysis:
         agree = np.abs(up - down) <= self._trusted * np.abs(up) + noise
         return up, bool((agree | np.isnan(up)).all())
 
-    def _one_side(self, nearby: Callable[[float], Game], step: float) -> Floats:
+    def _one_side(self, nearby: Callable[[float], CompiledGame], step: float) -> Floats:
         if self._is_undetermined.all():
             return np.full(len(self._x), np.nan)
-        slopes = self._linear.derivative(lambda change: nearby(change)._problem, step) if self._linear else None
+        slopes = self._linear.derivative(lambda change: nearby(change).problem, step) if self._linear else None
         if slopes is None:
             noise = self._precision * np.maximum(1.0, np.abs(self._x))
             slopes = one_sided_slope(
@@ -156,11 +154,11 @@ class _Analysis:
             )
         return np.where(self._is_undetermined, np.nan, slopes)
 
-    def _follow(self, game: Game) -> Floats | None:
-        if self._linear and (solution := polished(game._problem, self._x, self._linear.duals)):
+    def _follow(self, game: CompiledGame) -> Floats | None:
+        if self._linear and (solution := polished(game.problem, self._x, self._linear.duals)):
             nearby = Linearised(*solution)
             return np.where(nearby.is_undetermined, np.nan, nearby.x)
-        found = game.solve(start=self._result, tol=1e-10)
-        if found._interrupted:
+        found = game.solve("auto", game.settings(self._result, tol=_NEARBY_TOL))
+        if found.interrupted:
             raise KeyboardInterrupt
-        return found._certificate.x if found.certificate else None
+        return found.point.x if found.certificate else None

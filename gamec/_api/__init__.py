@@ -1,1 +1,1 @@
-"""The classes of the public interface."""
+"""The public classes: a facade over the packages before it."""

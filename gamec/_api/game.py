@@ -2,168 +2,81 @@
 
 from __future__ import annotations
 
-import copy
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from gamec._api.points import PointLike, read_entries, read_point
-from gamec._api.result import Result
-from gamec.backends.core.settings import Settings
-from gamec.backends.driver import Observer, Outcome
-from gamec.backends.solve import solve
-from gamec.compiler.problem.problem import Problem
-from gamec.dsl.array_types import Floats
-from gamec.dsl.build import build
-from gamec.dsl.given import entries_for
-from gamec.dsl.labels import is_text
-from gamec.dsl.model import Table
-from gamec.grammar.decoding import read_text
+from gamec._api.results import Equilibria, Report, Result
+from gamec._loading.compiled import CompiledGame, load_file
+from gamec._records.recipe import Externs, Recipe
 from gamec.grammar.errors import GameError, Source
-from gamec.grammar.parser import parse
 
-if TYPE_CHECKING:
-    from gamec._api.equilibria import Equilibria
-    from gamec._api.report import Report
-
-Externs = Mapping[str, Callable[..., float]]
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that it takes to build a game again, in this process or another."""
-
-    source: Source
-    folder: Path
-    params: Mapping[str, object] = field(default_factory=dict)
-    externs: Externs = field(default_factory=dict)
-    fixed: Mapping[str, Any] = field(default_factory=dict)
+Point = Result | Mapping[str, Any]
 
 
 def load(
     path: str | os.PathLike[str], params: Mapping[str, object] | None = None, externs: Externs | None = None
 ) -> Game:
-    """Read and compile a .game file, or a finite game in Gambit's .nfg format."""
-    file = Path(path)
-    source = Source(os.fspath(path), read_text(file, "model"))
-    recipe = Recipe(source, file.resolve().parent, dict(params or {}), dict(externs or {}))
-    if file.suffix.lower() == ".nfg":
-        from gamec._api.finite import finite_game
+    """Read and compile a model, and return its `Game`. Raises `GameError` if the model or its data are bad.
 
-        return finite_game(recipe)
-    return Game(recipe)
+    Args:
+        path: a .game file, or a finite game in Gambit's .nfg format. Data files are found beside it.
+        params: values that replace the model's, by name: numbers, lists, arrays, or dicts and pandas objects by label.
+        externs: the Python function for each `extern` of the model, by name.
+    """
+    return Game(load_file(path, dict(params or {}), dict(externs or {})))
 
 
 def loads(text: str, params: Mapping[str, object] | None = None, externs: Externs | None = None) -> Game:
-    """Compile a model from its text. Data files are read relative to the current folder."""
+    """Compile a model from a string, and return its `Game`. Raises `GameError` if the model or its data are bad.
+
+    Args:
+        text: the model itself. Data files are found in the current folder.
+        params: values that replace the model's, as in `load`.
+        externs: the Python function for each `extern` of the model, by name.
+    """
     if not isinstance(text, str):
         raise GameError("loads takes the model's text; for a file use load")
     source = Source("<text>", text.replace("\r\n", "\n").replace("\r", "\n"))
-    return Game(Recipe(source, Path.cwd(), dict(params or {}), dict(externs or {})))
+    return Game(CompiledGame(Recipe(source, Path.cwd(), dict(params or {}), dict(externs or {}))))
+
+
+def _unwrapped(point: Any) -> Any:
+    return point._record if isinstance(point, Result) else point
 
 
 class Game:
     """Made by `load` or `loads`. It never changes: `with_params` and `fix` return new games."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe = recipe
-        model, data = build(parse(recipe.source), recipe.source.name, recipe.folder, recipe.params)
-        self._unfixed = Problem.compile(model, data, recipe.externs)
-        self._problem = self._frozen(self._unfixed)
+    def __init__(self, compiled: CompiledGame) -> None:
+        self._compiled, self._problem = compiled, compiled.problem
 
     @property
     def title(self) -> str | None:
+        """The title in the model's `game` line, if it has one."""
         return self._problem.model.title
 
     @property
     def warnings(self) -> list[str]:
-        """Likely slips in the model."""
-        return list(self._problem.model.warnings)
+        """Lint: what is legal in the model, but likely a mistake."""
+        return self._compiled.warnings
 
     def with_params(self, /, **params: object) -> Game:
-        """The game with other values. It is compiled again only if they change its sets, subscripts or conditions."""
-        recipe = replace(self._recipe, params={**self._recipe.params, **params})
-        given = self._same_structure(params)
-        return Game(recipe) if given is None else self._derived(recipe, self._unfixed.with_values(given))
+        """Return the game with other params. Raises `GameError` for an unknown name or a value that does not fit.
+
+        Args:
+            params: the new values, as in `load`. Only a change of a set, subscript, condition or shape compiles again.
+        """
+        return Game(self._compiled.with_params(params))
 
     def fix(self, values: Mapping[str, Any]) -> Game:
-        """The game with some variables frozen, as in {"q[1]": 10}."""
-        return self._derived(replace(self._recipe, fixed={**self._recipe.fixed, **values}), self._unfixed)
+        """Return the game with some variables frozen. Raises `GameError` for an unknown name or a value out of bounds.
 
-    def _derived(self, recipe: Recipe, unfixed: Problem) -> Game:
-        game = copy.copy(self)
-        game._recipe, game._unfixed = recipe, unfixed
-        game._problem = game._frozen(unfixed)
-        return game
-
-    def _same_structure(self, params: Mapping[str, object]) -> dict[Table, Floats] | None:
-        model, given = self._problem.model, {}
-        for name, value in params.items():
-            table = model.params.get(name)
-            if table is None or name in model.structural or table.is_text:
-                return None
-            try:
-                given[table] = entries_for(name, value, table.layout)
-            except GameError:
-                return None  # it may have a new shape; if it is wrong, compiling says so with its place
-            if is_text(given[table]).any() or not np.isfinite(given[table]).all():
-                return None
-        return given
-
-    def _frozen(self, problem: Problem) -> Problem:
-        if not self._recipe.fixed:
-            return problem
-        x = read_entries(problem.model.variables, self._recipe.fixed, "variable")
-        if (outside := (x < problem.lower) | (x > problem.upper)).any():
-            j = int(np.argmax(outside))
-            name, bounds = problem.model.variable_name(j), f"[{problem.lower[j]:g}, {problem.upper[j]:g}]"
-            raise GameError(f"cannot fix {name} at {x[j]:g}: its bounds are {bounds}")
-        return problem.with_bounds(*(np.where(np.isnan(x), bound, x) for bound in (problem.lower, problem.upper)))
-
-    def _runnable(self) -> Problem:
-        """The problem, with its black boxes wrapped for one run."""
-        if not self._problem.model.externs and not self._recipe.externs:
-            return self._problem
-        from gamec.backends.core.externs import with_externs
-
-        return with_externs(self._problem)
-
-    def _settings(self, start: PointLike | None = None, **settings: Any) -> Settings:
-        if start is not None:
-            x, duals = read_point(self._problem, start, whole=False)
-            settings |= {"start": x, "start_duals": np.nan_to_num(duals)}
-        return Settings(**{name: value for name, value in settings.items() if value is not None})
-
-    def _result(self, problem: Problem, outcome: Outcome) -> Result:
-        warnings = self.warnings
-        if not problem.program.has_externs and not problem.model.is_system:
-            from gamec.compiler.convexity.players import concavity_warnings, convex_players
-
-            with np.errstate(all="ignore"):
-                warnings += [] if convex_players(problem).all() else concavity_warnings(problem)
-        result = Result(problem, outcome, warnings)
-        if problem.model.externs and problem.model.values and not outcome.interrupted:
-            from gamec.backends.core.externs import ledger_of
-
-            result.to_dict()  # a black box that only a reported let calls may fail here
-            if (ledger := ledger_of(problem)).has_failed and ledger.halted and ledger.halted not in result.message:
-                result.warnings.append(ledger.halted)
-        return result
-
-    def _solve(
-        self, method: str, settings: Settings, sensitivity: bool = False, observer: Observer | None = None
-    ) -> Result:
-        problem = self._runnable()
-        result = self._result(problem, solve(problem, method, settings, observer))
-        if sensitivity:
-            from gamec._analyses.sensitivity import attach_sensitivity
-
-            attach_sensitivity(self, result)
-        return result
+        Args:
+            values: by entry or by whole variable, as in {"q[1]": 10} or {"q": [10, 20, 30]}.
+        """
+        return Game(self._compiled.fix(values))
 
     def solve(
         self,
@@ -175,48 +88,97 @@ class Game:
         max_evals: int | None = None,
         time_limit: float | None = None,
         seed: int = 0,
-        start: PointLike | None = None,
+        start: Point | None = None,
         options: Mapping[str, object] | None = None,
         sensitivity: bool = False,
     ) -> Result:
-        """Find and certify an equilibrium. Look at `status`: a run that finds none returns its best point."""
+        """Find and certify an equilibrium, and return a `Result`.
+
+        A run that finds none, or is interrupted, returns its best point: look at `status`. Raises `GameError` for a
+        bad argument, or a method that cannot take this model.
+
+        Args:
+            method: one of those that `gamec methods` lists.
+            tol: the largest gain of a player or violation of a constraint, times its entry in `Result.scales`.
+            atol: also accept a feasible point whose gap is at most this, in the payoffs' own units.
+            max_iter: the most iterations; each method has its own default.
+            max_evals: the most calls of any one extern.
+            time_limit: in seconds.
+            seed: for random starts.
+            start: a result, or a mapping as in `verify`, which may leave variables out.
+            options: the method's own settings, by name.
+            sensitivity: add the field `sensitivity`, with the derivatives by each scalar param.
+        """
         limits = {"max_iter": max_iter, "max_evals": max_evals, "time_limit": time_limit}
-        settings = self._settings(start, tol=tol, atol=atol, seed=seed, options=options, **limits)
-        return self._solve(method, settings, sensitivity)
+        settings = self._compiled.settings(_unwrapped(start), tol=tol, atol=atol, seed=seed, options=options, **limits)
+        result = self._compiled.solve(method, settings)
+        if sensitivity:
+            from gamec._analyses.sensitivity import attach_sensitivity
+
+            attach_sensitivity(self._compiled, result)
+        return Result(result)
 
     def solve_all(
         self, *, tol: float = 1e-8, max_solutions: int | None = None, time_limit: float | None = None, seed: int = 0
     ) -> Equilibria:
-        """Distinct certified equilibria: the fields of `solve --all --json` as attributes."""
-        from gamec._api.equilibria import solve_all
+        """Look for every equilibrium, and return the distinct ones as `Equilibria`. Raises `GameError` for bad input.
 
-        return solve_all(self, self._settings(tol=tol, time_limit=time_limit, seed=seed), max_solutions)
+        Args:
+            tol: the tolerance to which each is certified, as in `solve`.
+            max_solutions: stop at so many.
+            time_limit: in seconds, for the whole search.
+            seed: for random starts.
+        """
+        from gamec._analyses.equilibria import solve_all
 
-    def verify(self, point: PointLike, tol: float = 1e-8, *, atol: float | None = None) -> Result:
-        """Certify a result, or a mapping such as {"q[1]": 20, ...} or {"q": [20, 25, 20]}."""
-        from gamec.backends.verify import verify
+        settings = self._compiled.settings(tol=tol, time_limit=time_limit, seed=seed)
+        found = solve_all(self._compiled, settings, max_solutions)
+        return Equilibria(
+            list(map(Result, found.results)), found.complete, found.continua, found.message, found.seconds
+        )
 
-        problem = self._runnable()
-        x, duals = read_point(problem, point, whole=True)
-        return self._result(problem, verify(problem, x, duals, self._settings(tol=tol, atol=atol)))
+    def verify(self, point: Point, tol: float = 1e-8, *, atol: float | None = None) -> Result:
+        """Certify a point, and return a `Result`. Raises `GameError` if it lacks a variable or names an unknown one.
+
+        Args:
+            point: a result, or a mapping such as {"q[1]": 20, ...} or {"q": [20, 25, 20]}.
+            tol: the relative tolerance, as in `solve`.
+            atol: the absolute tolerance, as in `solve`.
+        """
+        return Result(self._compiled.verify(_unwrapped(point), self._compiled.settings(tol=tol, atol=atol)))
 
     def check(self) -> Report:
-        """The symbolic report: concavity, the class of game, Φ and the Lagrangians."""
-        from gamec._api.report import check
+        """Return the symbolic `Report`: concavity, the class of game, Φ and the Lagrangians. Nothing is solved."""
+        from gamec._analyses.check import check
 
-        return check(self._problem, self.title)
+        return Report(check(self._problem))
 
-    def best_response(self, player: str, point: PointLike) -> dict[str, float]:
-        """The player's best strategy, by entry, when the others play `point`."""
+    def best_response(self, player: str, point: Point) -> dict[str, float]:
+        """Return one player's best strategy, by entry. Raises `GameError` if it has none, or none is found.
+
+        Args:
+            player: its label, such as "firm[1]".
+            point: what the others play: a result, or a mapping as in `verify`.
+        """
         from gamec._analyses.best_response import best_response
 
-        return best_response(self, player, point)
+        return best_response(self._compiled, player, _unwrapped(point))
 
     def sensitivity(self, result: Result, *params: str) -> dict[str, dict[str, float | None]]:
-        """Derivatives of an equilibrium by each entry of the named params; by every scalar param if none is named."""
+        """Return the derivatives of an equilibrium, by param and then by variable; None where there is none.
+
+        Warns where they are one-sided. Raises `GameError` if the result is no equilibrium of this game, or if a param
+        holds labels or decides a set, subscript or condition.
+
+        Args:
+            result: the equilibrium.
+            params: names such as "cost" or "cost[2]"; every scalar param if there are none.
+        """
         from gamec._analyses.sensitivity import sensitivity
 
-        return sensitivity(self, result, params)
+        if not isinstance(result, Result) or not all(isinstance(name, str) for name in params):
+            raise GameError('give a result and then names of params, as in game.sensitivity(result, "cost")')
+        return sensitivity(self._compiled, result._record, params)
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -225,4 +187,4 @@ class Game:
     def _repr_html_(self) -> str:
         from gamec._rendering.notebook import game_html
 
-        return game_html(self)
+        return game_html(self._problem, self._compiled.recipe)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import time
 from collections.abc import Iterator
 from contextlib import closing
@@ -10,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gamec._api.game import Game
-from gamec._api.result import Result
-from gamec._batch.executors import open_executor
+from gamec._batch.executors import Executor
 from gamec._batch.remote import RemoteGame
+from gamec._loading.compiled import CompiledGame
+from gamec._records.result import ResultRecord
 from gamec.backends.core.run import Iterate
 from gamec.backends.core.settings import Settings, read_options
 from gamec.backends.core.starts import random_point
@@ -52,43 +51,43 @@ class _Job:
 
         with self.remote.opened() as game:
             settings = self._settings_for(game, number)
-            outcome = solve(game._runnable(), self.method, settings, keep if self.keeps_iterates else None)
+            outcome = solve(game.runnable(), self.method, settings, keep if self.keeps_iterates else None)
         return _Attempt(outcome, iterates)
 
-    def _settings_for(self, game: Game, number: int) -> Settings:
+    def _settings_for(self, game: CompiledGame, number: int) -> Settings:
         """Start 0 is the user's own."""
         settings = self.settings
         if self.deadline is not None:
             settings = replace(settings, time_limit=max(0.0, self.deadline - time.time()))
         if number == 0:
             return settings
-        start = random_point(game._problem, np.random.default_rng([settings.seed, number]), 10.0 ** (number // 2 % 5))
+        start = random_point(game.problem, np.random.default_rng([settings.seed, number]), 10.0 ** (number // 2 % 5))
         return replace(settings, start=start, start_duals=None, seed=settings.seed + number)
 
 
 def solve_in_parallel(
-    game: Game, settings: Settings, arguments: argparse.Namespace, observer: Observer | None = None
-) -> Result:
+    executor: Executor,
+    game: CompiledGame,
+    externs: str | None,
+    method: str,
+    settings: Settings,
+    observer: Observer | None,
+) -> ResultRecord:
     """The observer sees the iterates of the start that is reported, once it is known."""
-    began, declared = time.perf_counter(), registry.load(arguments.method).OPTIONS
-    read = read_options(arguments.method, declared, settings.options)
+    began, declared = time.perf_counter(), registry.load(method).OPTIONS
+    read = read_options(method, declared, settings.options)
     count = 1 + (read["starts"] if "starts" in settings.options else _RANDOM_STARTS)
     if "starts" in declared:
         settings = replace(settings, options={**settings.options, "starts": max(0, declared["starts"].low)})
     deadline = None if settings.time_limit is None else time.time() + settings.time_limit
-    keeps_iterates = bool(arguments.trace) or game._problem.size == 2
-    job = _Job(RemoteGame(game, arguments.externs), arguments.method, settings, keeps_iterates, deadline)
+    job = _Job(RemoteGame(game, externs), method, settings, observer is not None, deadline)
     race = _Race(count, deadline)
-    race.run(job, arguments.jobs, arguments.cluster)
+    race.run(executor, job)
     chosen = race.chosen()
-    for iteration, iterate in chosen.iterates if observer else ():
-        observer(iteration, iterate)  # type: ignore[misc]
-    result = game._result(game._runnable(), replace(chosen.outcome, seconds=time.perf_counter() - began))
-    if arguments.sensitivity:
-        from gamec._analyses.sensitivity import attach_sensitivity
-
-        attach_sensitivity(game, result)
-    return result
+    if observer:
+        for iteration, iterate in chosen.iterates:
+            observer(iteration, iterate)
+    return game.result(game.runnable(), replace(chosen.outcome, seconds=time.perf_counter() - began))
 
 
 class _Race:
@@ -104,9 +103,9 @@ class _Race:
                 return
             yield number
 
-    def run(self, job: _Job, jobs: int | None, cluster: str | None) -> None:
+    def run(self, executor: Executor, job: _Job) -> None:
         try:
-            with open_executor(jobs, cluster) as executor, closing(executor.run(job, self._numbers())) as answers:
+            with closing(executor.run(job, self._numbers())) as answers:
                 for number, attempt in answers:
                     self._attempts[number] = attempt
                     if attempt and attempt.settles and (self._winner is None or number < self._winner):

@@ -13,21 +13,22 @@ from pathlib import Path
 
 import numpy as np
 
-from gamec._api.game import Game
+from gamec._loading.compiled import CompiledGame
+from gamec._loading.externs import load_externs
 from gamec.dsl.labels import decode, is_text
 from gamec.grammar.errors import GameError
 
-_built: dict[str, Game] = {}
+_built: dict[str, CompiledGame] = {}
 _one_at_a_time = threading.Lock()  # a game's caches are not made for a Dask worker's threads
 
 
-def fingerprint(game: Game, externs: str | None, *settings: object, ignoring: Collection[str] = ()) -> str:
+def fingerprint(game: CompiledGame, externs: str | None, *settings: object, ignoring: Collection[str] = ()) -> str:
     """Ten letters and digits that change with the model, its data, its black boxes' file and these settings."""
-    recipe, data = game._recipe, game._problem.binding.data
+    recipe, data = game.recipe, game.problem.binding.data
     given = sorted((name, value) for name, value in recipe.params.items() if name not in ignoring)
     digest = hashlib.sha256(repr((recipe.source.text, given, sorted(recipe.fixed.items()), settings)).encode())
     digest.update(Path(externs).read_bytes() if externs else b"")
-    for name, table in sorted(game._problem.model.params.items()):
+    for name, table in sorted(game.problem.model.params.items()):
         if table.data is not None and name not in ignoring:
             for values in (data.values(table), *table.layout.columns):
                 # A label's code differs from one process to the next.
@@ -39,28 +40,26 @@ def fingerprint(game: Game, externs: str | None, *settings: object, ignoring: Co
 class RemoteGame:
     """Small enough to travel with every task: workers read the data files and the externs file themselves."""
 
-    def __init__(self, game: Game, externs: str | None) -> None:
-        self._recipe = replace(game._recipe, externs={})
+    def __init__(self, game: CompiledGame, externs: str | None) -> None:
+        self._recipe = replace(game.recipe, externs={})
         self._externs = str(Path(externs).resolve()) if externs else None
         self._fingerprint = fingerprint(game, self._externs)
         self._key = uuid.uuid4().hex
 
     @contextmanager
-    def opened(self) -> Iterator[Game]:
+    def opened(self) -> Iterator[CompiledGame]:
         with _one_at_a_time:
             if self._key not in _built:
                 _built.clear()
                 _built[self._key] = self._build()
             yield _built[self._key]
 
-    def _build(self) -> Game:
+    def _build(self) -> CompiledGame:
         recipe = self._recipe
         try:
             if self._externs:
-                from gamec._api.externs import load_externs
-
                 recipe = replace(recipe, externs=load_externs(self._externs))
-            game = Game(recipe)
+            game = CompiledGame(recipe)
         except GameError as error:
             raise GameError(f"a worker cannot load the model; it needs its files at the same paths\n{error}") from None
         if fingerprint(game, self._externs) != self._fingerprint:

@@ -9,13 +9,13 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 
-from gamec._api.game import Game
-from gamec._api.points import PointLike
 from gamec._batch.executors import Executor
 from gamec._batch.remote import RemoteGame
-from gamec._batch.sweep_grid import Grid
-from gamec._batch.sweep_rows import CERTIFIED, Row, RowMaker, Stop
+from gamec._batch.sweep_rows import CERTIFIED, Row, RowMaker, Stop, saved_point
 from gamec._batch.sweep_store import Store
+from gamec._loading.compiled import CompiledGame
+from gamec._loading.points import PointLike
+from gamec._records.sweep import Grid
 
 _BATCHES = 64
 _LARGEST_BATCH = 32
@@ -26,7 +26,7 @@ def _missing(grid: Grid, store: Store) -> Iterator[Stop]:
     return (Stop(k, grid.point(k), grid.starts_line(k)) for k in range(grid.size) if k not in store)
 
 
-def rows_here(game: Game, maker: RowMaker, grid: Grid, store: Store) -> Generator[Row]:
+def rows_here(game: CompiledGame, maker: RowMaker, grid: Grid, store: Store) -> Generator[Row]:
     """One chain of warm starts, which a resumed run picks up from its last saved answer."""
     rows = maker.rows(game, _missing(grid, store), _last_answer(maker, grid, store))
     while True:
@@ -42,7 +42,7 @@ def _last_answer(maker: RowMaker, grid: Grid, store: Store) -> PointLike | None:
     for number in reversed(range(first_missing)):
         if (cells := store.cells(number))[maker.columns.status] in CERTIFIED:
             with suppress(ValueError):
-                return maker.columns.saved_point(cells)
+                return saved_point(maker.columns, cells)
     return None
 
 

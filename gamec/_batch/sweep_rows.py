@@ -10,61 +10,41 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gamec._api.frames import KINDS
-from gamec._api.game import Game
-from gamec._api.points import PointLike
-from gamec._api.result import Result
-from gamec._batch.sweep_grid import Grid, Point, as_cell, game_at, reshaping_labels, whole_params
-from gamec._rendering.csv import Cell, inert, line
+from gamec._batch.sweep_points import game_at, reshaping_labels, whole_params
+from gamec._loading.compiled import CompiledGame
+from gamec._loading.points import PointLike
+from gamec._records.result import KINDS, ResultRecord, reported
+from gamec._records.sweep import Cell, Columns, Grid, Point, as_cell
+from gamec._rendering.csv import inert, line
 from gamec.backends.core.settings import Settings
+from gamec.backends.core.status import Status
 from gamec.dsl.labels import is_text
 from gamec.grammar.errors import GameError
 
-LEADING = ("status", "gap")
-TRAILING = ("certificate", "violation", "message", "fingerprint")
-CERTIFIED = ("equilibrium", "feasible")
+CERTIFIED = frozenset(status for status in Status if status.is_answer)
 _ANSWERS = ("variables", "multipliers")
 
 
-class Columns:
-    """A column bears its plain label, or else its kind too, as in `multiplier capacity`, if that label is taken."""
+def columns_for(game: CompiledGame, grid: Grid) -> Columns:
+    """Every entry that the model has at some point of the grid."""
+    found: dict[str, dict[str, dict[str, None]]] = {field: {} for field in KINDS}
+    for shape in _shapes(game, grid):
+        for field, items in reported(shape.problem.model).items():
+            for item in items:
+                found[field].setdefault(item.name, {}).update(dict.fromkeys(item.layout.names(item.name)))
+    return Columns(grid.labels, {field: list(itertools.chain(*by_name.values())) for field, by_name in found.items()})
 
-    def __init__(self, params: Sequence[str], entries: Mapping[str, Sequence[str]]) -> None:
-        self.params, self.entries = params, entries
-        taken = {*LEADING, *TRAILING}
 
-        def heading(kind: str, label: str) -> str:
-            name = f"{kind} {label}" if label in taken else label
-            taken.add(name)
-            return name
+def saved_point(columns: Columns, cells: Sequence[str]) -> dict[str, dict[str, float]]:
+    """The variables and multipliers in a row that was read back."""
+    return {
+        field: {k: float(v) for k, v in zip(columns.entries[field], cells[columns.spans[field]], strict=True) if v}
+        for field in _ANSWERS
+    }
 
-        self.header = [heading("param", label) for label in params] + list(LEADING)
-        self.spans: dict[str, slice] = {}
-        for field, labels in entries.items():
-            self.spans[field] = slice(len(self.header), len(self.header) + len(labels))
-            self.header += [heading(KINDS[field], label) for label in labels]
-        self.header += TRAILING
-        self.status = len(params)
 
-    @classmethod
-    def covering(cls, game: Game, grid: Grid) -> Columns:
-        """Every entry that the model has at some point of the grid."""
-        found: dict[str, dict[str, dict[str, None]]] = {field: {} for field in KINDS}
-        for shape in _shapes(game, grid):
-            for field, items in _reported(shape).items():
-                for item in items:
-                    found[field].setdefault(item.name, {}).update(dict.fromkeys(item.layout.names(item.name)))
-        return cls(grid.labels, {field: list(itertools.chain(*by_name.values())) for field, by_name in found.items()})
-
-    def saved_point(self, cells: Sequence[str]) -> dict[str, dict[str, float]]:
-        """The variables and multipliers in a row that was read back."""
-        return {
-            field: {k: float(v) for k, v in zip(self.entries[field], cells[self.spans[field]], strict=True) if v}
-            for field in _ANSWERS
-        }
-
-    def as_json(self, cells: Sequence[str]) -> dict[str, Any]:
-        return {inert(name): _from_cell(text) for name, text in zip(self.header, cells, strict=True)}
+def as_json(columns: Columns, cells: Sequence[str]) -> dict[str, Any]:
+    return {inert(name): _from_cell(text) for name, text in zip(columns.header, cells, strict=True)}
 
 
 def _from_cell(text: str) -> Cell:
@@ -74,7 +54,7 @@ def _from_cell(text: str) -> Cell:
     return text or None
 
 
-def _shapes(game: Game, grid: Grid) -> Iterator[Game]:
+def _shapes(game: CompiledGame, grid: Grid) -> Iterator[CompiledGame]:
     """The game at one valid point for each combination of the values that reshape it."""
     reshaping = reshaping_labels(game, grid)
     seen: set[tuple[Cell, ...]] = set()
@@ -85,19 +65,6 @@ def _shapes(game: Game, grid: Grid) -> Iterator[Game]:
                 seen.add(shape)
     if not seen:
         yield game
-
-
-def _reported(game: Game) -> dict[str, Sequence[Any]]:
-    model = game._problem.model
-    finite = [
-        constraint for constraint in model.constraints if constraint.region is None and not constraint.semi_infinite
-    ]
-    return {
-        "variables": model.variables,
-        "payoffs": [family for family in model.families if family.kind in ("player", "leader")],
-        "multipliers": [] if model.is_system else [constraint.dual for constraint in finite],
-        "values": model.values,
-    }
 
 
 class Stop(NamedTuple):
@@ -124,7 +91,7 @@ class RowMaker:
     reshaping: Sequence[str]
     fingerprint: str
 
-    def rows(self, game: Game, stops: Iterable[Stop], previous: PointLike | None = None) -> Iterator[Row]:
+    def rows(self, game: CompiledGame, stops: Iterable[Stop], previous: PointLike | None = None) -> Iterator[Row]:
         shaped, shape, head_of_line = game, dict[str, Any](), None
         for stop in stops:
             try:
@@ -135,7 +102,7 @@ class RowMaker:
             except GameError as error:
                 yield self.failure(stop, str(error).partition("\n")[0])
                 continue
-            if result._interrupted:
+            if result.interrupted:
                 raise KeyboardInterrupt
             if result.certificate:
                 previous, head_of_line = result, result if stop.starts_line else head_of_line
@@ -145,21 +112,21 @@ class RowMaker:
         """What is left to set on a game of the right shape. Entries come again, as a whole param may replace them."""
         return {label: value for label, value in point.items() if label not in self.reshaping or "[" in label}
 
-    def _solve(self, game: Game, neighbour: PointLike | None) -> Result:
+    def _solve(self, game: CompiledGame, neighbour: PointLike | None) -> ResultRecord:
         if neighbour is not None:
-            result = game._solve(self.method, self._from(game, neighbour))
-            if result.status != "not_converged" or result._interrupted or self.settings.time_limit is not None:
+            result = game.solve(self.method, self._from(game, neighbour))
+            if result.status != Status.NOT_CONVERGED or result.interrupted or self.settings.time_limit is not None:
                 return result
-        return game._solve(self.method, self._from(game, self.start))
+        return game.solve(self.method, self._from(game, self.start))
 
-    def _from(self, game: Game, start: PointLike | None) -> Settings:
-        is_same_model = isinstance(start, Result) and start._problem.program is game._problem.program
+    def _from(self, game: CompiledGame, start: PointLike | None) -> Settings:
+        is_same_model = isinstance(start, ResultRecord) and start.problem.program is game.problem.program
         if start is not None and not is_same_model and (self.reshaping or start is not self.start):
             start = _known_part(game, start)
-        given = game._settings(start)
+        given = game.settings(start)
         return replace(self.settings, start=given.start, start_duals=given.start_duals)
 
-    def _row(self, stop: Stop, result: Result) -> Row:
+    def _row(self, stop: Stop, result: ResultRecord) -> Row:
         """Numbers that are not certified stay out of the table, where they would be taken for answers."""
         is_certified = result.certificate is not None
         numbers = self._numbers(result) if is_certified else [None] * sum(map(len, self.columns.entries.values()))
@@ -167,9 +134,9 @@ class RowMaker:
         cells = [result.status, result.gap, *numbers, result.certificate, result.violation, message]
         return Row(stop.number, self._line(stop, cells), is_certified, result.warnings)
 
-    def _numbers(self, result: Result) -> list[Cell]:
+    def _numbers(self, result: ResultRecord) -> list[Cell]:
         if not self.reshaping:  # the columns are then the result's entries in order, and need no labels
-            values = np.concatenate([values for field in KINDS for _, values in result._sections[field]])
+            values = np.concatenate([values for field in KINDS for _, values in result.sections[field]])
             if np.isfinite(values).all() and not is_text(values).any():
                 return list(values.tolist())
         return [getattr(result, field).get(label) for field, labels in self.columns.entries.items() for label in labels]
@@ -182,14 +149,14 @@ class RowMaker:
         return line([*map(as_cell, stop.point.values()), *cells, self.fingerprint])
 
 
-def _known_part(game: Game, point: PointLike) -> Mapping[str, Any]:
+def _known_part(game: CompiledGame, point: PointLike) -> Mapping[str, Any]:
     """The point without the entries that a game of another shape lacks."""
-    if isinstance(point, Result):
+    if isinstance(point, ResultRecord):
         point = {field: getattr(point, field) for field in _ANSWERS}
     if not isinstance(point.get("variables"), Mapping):
         point = {"variables": point}
-    known, reported = {}, _reported(game)
+    known, tables = {}, reported(game.problem.model)
     for field in _ANSWERS:
-        labels = {label for table in reported[field] for label in (table.name, *table.names())}
+        labels = {label for table in tables[field] for label in (table.name, *table.names())}
         known[field] = {label: value for label, value in (point.get(field) or {}).items() if label in labels}
     return {"status": None, **known}

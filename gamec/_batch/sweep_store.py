@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from gamec._batch.sweep_grid import Grid, as_cell
-from gamec._batch.sweep_rows import CERTIFIED, Columns, Row
+from gamec._batch.sweep_rows import CERTIFIED, Row
+from gamec._records.sweep import Columns, Grid, as_cell
 from gamec._rendering.csv import cell, line
 from gamec._rendering.files import replacing
 from gamec.grammar.errors import GameError

@@ -1,1 +1,1 @@
-"""One module for each subcommand."""
+"""The flags of every command, and a module that runs each."""

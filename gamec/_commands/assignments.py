@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Source
+from gamec.grammar.parser import parse
 
 
 def assignments(flag: str, texts: Sequence[str]) -> dict[str, str]:
@@ -21,8 +23,6 @@ def assignments(flag: str, texts: Sequence[str]) -> dict[str, str]:
 
 def literal(flag: str, name: str, text: str) -> Any:
     """A number, a fraction, a label or a list of them, written as in a model."""
-    from gamec.grammar.parser import parse
-
     try:
         (statement,) = parse(Source(flag, f"param value = {text}"))
         return _value(getattr(statement, "value", None))
@@ -32,8 +32,6 @@ def literal(flag: str, name: str, text: str) -> Any:
 
 
 def _value(node: object) -> Any:
-    from gamec.grammar import syntax as s
-
     match node:
         case s.Number() | s.Text():
             return node.value

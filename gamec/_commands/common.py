@@ -1,93 +1,66 @@
-"""The flags that several commands share."""
+"""What several commands do: read the model and the settings, and deliver the output."""
 
 from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 
 from gamec._commands.assignments import assignments, literal
+from gamec._loading.compiled import CompiledGame, load_file
+from gamec._loading.points import read_point_file
+from gamec._records.result import ResultRecord
+from gamec._rendering.csv import result_csv
+from gamec._rendering.files import check_writable, write_text
+from gamec._rendering.terminal import result_text
+from gamec.backends.core.settings import Settings
+from gamec.grammar.errors import GameError
 
-if TYPE_CHECKING:
-    from gamec._api.game import Game
-    from gamec._api.result import Result
-    from gamec.backends.core.settings import Settings
-
-
-def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .game file, or a finite game in Gambit's .nfg format")
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="a param: a number or a [list]"
-    )
-    parser.add_argument(
-        "--fix", action="append", default=[], metavar="ENTRY=VALUE", help="freeze a variable: 'q[1]=10'"
-    )
-    parser.add_argument(
-        "--externs", metavar="FILE.py", help="the Python file that defines the model's extern functions"
-    )
+RESULT_FORMATS = (".json", ".csv", ".html")
 
 
-def add_output(parser: argparse.ArgumentParser, kinds: str) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("-o", "--output", metavar="FILE", help=f"write {kinds}")
+def suffix(path: str | None) -> str:
+    ending = Path(path or "").suffix.lower()
+    return ".html" if ending == ".htm" else ending
 
 
-def add_tolerances(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--tol", type=float, help="the largest gain or violation, times its scale (default 1e-8)")
-    parser.add_argument("--atol", type=float, help="also accept a feasible point whose gap is at most this")
-    parser.add_argument("--seed", type=int, help="for random starts (default 0)")
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop then, with the best point so far")
+def check_outputs(arguments: argparse.Namespace, formats: Sequence[str] = (), *inputs: str | None) -> None:
+    """Refuses, before the work starts, a file that cannot be written. -o must end in one of `formats`, if any."""
+    plot = getattr(arguments, "plot", None)
+    for path in filter(None, (getattr(arguments, "trace", None), plot)):
+        check_writable(path, arguments.model, arguments.externs)
+    if arguments.output:
+        check_writable(arguments.output, arguments.model, arguments.externs, *inputs)
+        if formats and suffix(arguments.output) not in formats:
+            listed = f"{', '.join(formats[:-1])} or {formats[-1]}"
+            raise GameError(f"this output is written as {listed}; end the name in one of them", file=arguments.output)
+    if plot:
+        from gamec._plots.pictures import check_plot_path
+
+        check_plot_path(plot)
 
 
-def add_solving(parser: argparse.ArgumentParser, *, method: bool = True) -> None:
-    add_tolerances(parser)
-    parser.add_argument("--max-iter", type=int, metavar="N", help="the most iterations")
-    parser.add_argument("--max-evals", type=int, metavar="N", help="the most calls of any one extern")
-    parser.add_argument("--start", metavar="POINT.json", help="a starting point, whole or in part")
-    if method:
-        parser.add_argument("--method", default="auto", help="see `gamec methods` (default auto)")
-        parser.add_argument(
-            "--option", action="append", default=[], metavar="NAME=VALUE", help="a method's own setting"
-        )
-
-
-def load_game(arguments: argparse.Namespace) -> Game:
-    from gamec._api.game import load
-
-    if getattr(arguments, "output", None):
-        from gamec._rendering.files import check_writable
-
-        check_writable(arguments.output, arguments.model, arguments.externs)
+def load_game(arguments: argparse.Namespace, /, **swept: object) -> CompiledGame:
     params, fixed = (
         {name: literal(flag, name, text) for name, text in assignments(flag, texts).items()}
         for flag, texts in (("--set", arguments.set), ("--fix", arguments.fix))
     )
-    externs = None
+    externs = {}
     if arguments.externs:
-        from gamec._api.externs import load_externs
+        from gamec._loading.externs import load_externs
 
         externs = load_externs(arguments.externs)
-    game = load(arguments.model, params, externs)
+    game = load_file(arguments.model, params | swept, externs)
     warn(game.warnings)
     return game.fix(fixed) if fixed else game
 
 
-def read_settings(game: Game, arguments: argparse.Namespace) -> Settings:
-    from gamec._api.points import read_point_file
-
+def read_settings(game: CompiledGame, arguments: argparse.Namespace, *, with_start: bool = True) -> Settings:
     names = ("tol", "atol", "seed", "time_limit", "max_iter", "max_evals")
-    start = read_point_file(arguments.start) if getattr(arguments, "start", None) else None
+    start = read_point_file(arguments.start) if with_start and getattr(arguments, "start", None) else None
     options = assignments("--option", getattr(arguments, "option", []))
-    return game._settings(start, options=options, **{name: getattr(arguments, name, None) for name in names})
-
-
-def check_output(path: str, *inputs: str) -> None:
-    from gamec._rendering.export import check_output_path
-    from gamec._rendering.files import check_writable
-
-    check_output_path(path)
-    check_writable(path, *inputs)
+    return game.settings(start, options=options, **{name: getattr(arguments, name, None) for name in names})
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -95,14 +68,32 @@ def warn(warnings: Iterable[str]) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def report(game: Game, result: Result, arguments: argparse.Namespace) -> int:
-    """Print the result, write the files that were asked for, and give the exit status."""
-    warn(warning for warning in result.warnings if warning not in game.warnings)
+def deliver(
+    arguments: argparse.Namespace, shown: str, to_json: Callable[[], str], others: Mapping[str, Callable[[], str]]
+) -> None:
+    """Writes the -o file in the format of its suffix, or else as shown. `shown` is printed even if that fails."""
     try:
         if arguments.output:
-            from gamec._rendering.export import export
-
-            export(game, result, arguments.output)
+            writers = {".json": lambda: to_json() + "\n", **others}
+            write_text(arguments.output, writers.get(suffix(arguments.output), lambda: shown + "\n")())
     finally:
-        print(result.to_json() if arguments.json else result)
-    return 130 if result._interrupted else 0 if result.certificate else 1
+        print(shown)
+
+
+def deliver_result(game: CompiledGame, result: ResultRecord, arguments: argparse.Namespace) -> int:
+    warn(warning for warning in result.warnings if warning not in game.warnings)
+    formats = {".csv": lambda: result_csv(result), ".html": lambda: _page(game, result)}
+    deliver(arguments, result.to_json() if arguments.json else result_text(result), result.to_json, formats)
+    return exit_status([result], result.interrupted)
+
+
+def exit_status(results: Iterable[ResultRecord], interrupted: bool) -> int:
+    return 130 if interrupted else 0 if any(result.certificate for result in results) else 1
+
+
+def _page(game: CompiledGame, result: ResultRecord) -> str:
+    from gamec._analyses.check import check
+    from gamec._plots.pictures import page_picture
+    from gamec._rendering.html_page import result_page
+
+    return result_page(game.recipe, result, check(game.problem), page_picture(game.problem, result))

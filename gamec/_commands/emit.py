@@ -7,24 +7,13 @@ import json
 import sys
 
 from gamec._commands import common
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    common.add_model(parser)
-    parser.add_argument(
-        "--target",
-        choices=("numpy", "cvxpy"),
-        default="numpy",
-        help="numpy: payoffs, constraints and gradients (default); cvxpy: best responses and proximal steps",
-    )
-    common.add_output(parser, "the module to this .py file, and print nothing")
+from gamec._rendering.files import write_text
+from gamec.compiler.emit.module import emit
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gamec._rendering.files import write_text
-    from gamec.compiler.emit.module import emit
-
-    problem = common.load_game(arguments)._problem
+    common.check_outputs(arguments)
+    problem = common.load_game(arguments).problem
     source = emit(problem, arguments.target)
     if arguments.target == "cvxpy":
         reason = "has infinitely many rows, and the emitted subproblems do not impose it"

@@ -5,14 +5,10 @@ from __future__ import annotations
 import argparse
 import json
 
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON")
+from gamec.backends.methods.registry import METHODS, load
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gamec.backends.methods.registry import METHODS, load
-
     methods = {name: load(name) for name in METHODS}
     if arguments.json:
         listing = {

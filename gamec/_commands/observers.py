@@ -17,10 +17,17 @@ _QUIET_SECONDS = 2.0
 _MAX_PATH = 5000
 
 
+def show_status(text: str) -> None:
+    """Replaces the last line of a terminal."""
+    if sys.stderr.isatty():
+        print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)
+
+
 class Observers:
     def __init__(self, problem: Problem, stack: ExitStack, trace: str | None, *, keep_path: bool) -> None:
         self.path: list[Floats] = []
         self._keeps_path = keep_path and problem.size == 2
+        self.keeps_iterates = self._keeps_path or bool(trace)
         self._is_terminal = sys.stderr.isatty()
         self._began = time.perf_counter()
         self._due = self._began + _QUIET_SECONDS
@@ -40,13 +47,11 @@ class Observers:
             self._due, self._has_shown = now + (0.2 if self._is_terminal else 10.0), True
             gap = "" if iterate.gap is None else f", gap {iterate.gap:.2e}"
             line = f"iteration {iteration}{gap}, {now - self._began:.0f} s (Ctrl-C gives the best point so far)"
-            print(
-                f"\r{line}\x1b[K" if self._is_terminal else line,
-                end="" if self._is_terminal else "\n",
-                file=sys.stderr,
-                flush=True,
-            )
+            if self._is_terminal:
+                show_status(line)
+            else:
+                print(line, file=sys.stderr, flush=True)
 
     def _clear(self) -> None:
-        if self._has_shown and self._is_terminal:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        if self._has_shown:
+            show_status("")

@@ -6,54 +6,68 @@ import argparse
 from contextlib import ExitStack
 
 from gamec._commands import common
+from gamec._commands.observers import Observers
+from gamec._loading.compiled import CompiledGame
+from gamec._records.result import ResultRecord
+from gamec._rendering.csv import equilibria_csv
+from gamec.backends.core.settings import Settings
 from gamec.grammar.errors import GameError
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    common.add_model(parser)
-    common.add_solving(parser)
-    common.add_output(parser, "the result as .json, .csv or .html")
-    parser.add_argument("--trace", metavar="FILE.csv", help="write the iterates")
-    parser.add_argument("--plot", metavar="FILE.png|svg", help="draw best responses, or payoffs against deviations")
-    parser.add_argument("--sensitivity", action="store_true", help="add derivatives by each scalar param")
-    parser.add_argument("--all", action="store_true", help="look for every equilibrium")
-    parser.add_argument("--max-solutions", type=int, metavar="N", help="with --all, stop at so many")
-    parser.add_argument("--jobs", type=int, metavar="N", help="run random starts on N local processes")
-    parser.add_argument("--cluster", metavar="ADDRESS", help="run random starts on a Dask cluster")
-
-
 def run(arguments: argparse.Namespace) -> int:
-    from gamec._commands.observers import Observers
-    from gamec._rendering.files import check_writable
+    _check_flags(arguments)
+    common.check_outputs(arguments, (".json", ".csv") if arguments.all else common.RESULT_FORMATS)
+    game = common.load_game(arguments)
+    return (_find_all if arguments.all else _find_one)(game, common.read_settings(game, arguments), arguments)
 
+
+def _check_flags(arguments: argparse.Namespace) -> None:
     if arguments.max_solutions is not None and not arguments.all:
         raise GameError("--max-solutions goes with --all")
-    for path in filter(None, (arguments.trace, arguments.plot)):
-        check_writable(path, arguments.model, arguments.externs)
-    if arguments.output and not arguments.all:
-        common.check_output(arguments.output)
-    if arguments.plot:
-        from gamec._plots.pictures import check_plot_path
+    if arguments.all and (arguments.method != "auto" or arguments.option):
+        raise GameError("--all chooses its own methods, so it takes neither --method nor --option")
+    for name in ("trace", "plot", "jobs", "cluster"):
+        if arguments.all and getattr(arguments, name) is not None:
+            raise GameError(f"--{name} goes with one equilibrium, not with --all; pick one with --start")
 
-        check_plot_path(arguments.plot)
-    game = common.load_game(arguments)
-    settings = common.read_settings(game, arguments)
-    if arguments.all:
-        from gamec._commands.solve_all import run_all
 
-        return run_all(game, settings, arguments)
+def _find_one(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> int:
     with ExitStack() as stack:
-        observer = Observers(game._problem, stack, arguments.trace, keep_path=bool(arguments.plot or arguments.output))
-        if arguments.jobs is not None or arguments.cluster is not None:
+        observer = Observers(game.problem, stack, arguments.trace, keep_path=bool(arguments.plot or arguments.output))
+        if arguments.jobs is None and arguments.cluster is None:
+            result = game.solve(arguments.method, settings, observer)
+        else:
+            from gamec._batch.executors import open_executor
             from gamec._batch.multistart import solve_in_parallel
 
-            result = solve_in_parallel(game, settings, arguments, observer)
-        else:
-            result = game._solve(arguments.method, settings, arguments.sensitivity, observer)
-    result._path = observer.path
-    status = common.report(game, result, arguments)
+            executor = stack.enter_context(open_executor(arguments.jobs, arguments.cluster))
+            recorder = observer if observer.keeps_iterates else None
+            result = solve_in_parallel(executor, game, arguments.externs, arguments.method, settings, recorder)
+    result.path = observer.path
+    _add_sensitivity(game, [result], arguments)
+    status = common.deliver_result(game, result, arguments)
     if arguments.plot:
         from gamec._plots.pictures import plot_result
 
-        plot_result(game, result, arguments.plot)
+        plot_result(game.runnable(), result, arguments.plot)
     return status
+
+
+def _find_all(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> int:
+    from gamec._analyses.equilibria import solve_all
+    from gamec._rendering.equilibria_text import equilibria_text
+
+    found = solve_all(game, settings, arguments.max_solutions)
+    _add_sensitivity(game, found.results, arguments)
+    common.warn(dict.fromkeys(w for result in found.results for w in result.warnings if w not in game.warnings))
+    shown = found.to_json() if arguments.json else equilibria_text(found)
+    common.deliver(arguments, shown, found.to_json, {".csv": lambda: equilibria_csv(found)})
+    return common.exit_status(found.results, found.interrupted)
+
+
+def _add_sensitivity(game: CompiledGame, results: list[ResultRecord], arguments: argparse.Namespace) -> None:
+    if arguments.sensitivity:
+        from gamec._analyses.sensitivity import attach_sensitivity
+
+        for result in results:
+            attach_sensitivity(game, result)

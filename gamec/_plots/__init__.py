@@ -1,1 +1,1 @@
-"""Pictures."""
+"""Records as pictures."""

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gamec._api.result import Result
 from gamec._plots.moves import duals_for, outcomes, pairs_of, window
 from gamec._plots.style import COLOURS, FAILED, mark_point, panels, plain, say, title_result
+from gamec._records.result import ResultRecord
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats, Ints
 
@@ -18,7 +18,7 @@ _BARS = 30
 _SLACK = 1e-6
 
 
-def draw(figure: Any, problem: Problem, result: Result) -> None:
+def draw(figure: Any, problem: Problem, result: ResultRecord) -> None:
     is_player = np.concatenate([np.full(f.layout.size, f.kind == "player") for f in problem.model.families])
     candidates = np.flatnonzero(
         is_player & (np.bincount(problem.owner, problem.lower < problem.upper, problem.players) > 0)
@@ -28,7 +28,7 @@ def draw(figure: Any, problem: Problem, result: Result) -> None:
         return
     players = candidates[:_PLAYERS]
     if not result.certificate:  # those who have most to gain
-        urge = np.nan_to_num(result._certificate.gains / np.maximum(result._certificate.scales.players, 1e-150))
+        urge = np.nan_to_num(result.point.gains / np.maximum(result.point.scales.players, 1e-150))
         players = np.sort(candidates[np.argsort(-urge[candidates], kind="stable")[:_PLAYERS]])
     study = _Study(problem, result)
     for axes, player in zip(panels(figure, len(players)), players.tolist(), strict=True):
@@ -40,8 +40,8 @@ def draw(figure: Any, problem: Problem, result: Result) -> None:
 
 
 class _Study:
-    def __init__(self, problem: Problem, result: Result) -> None:
-        self._problem, self._result, self._found = problem, result, result._certificate
+    def __init__(self, problem: Problem, result: ResultRecord) -> None:
+        self._problem, self._result, self._found = problem, result, result.point
         self._x, self._duals = self._found.x, duals_for(problem, result)
         self._payoffs = problem.payoffs(self._x, self._duals)
         self._losses, self._rows = (a[0] for a in outcomes(problem, self._x, self._x[None], self._duals))
@@ -126,13 +126,13 @@ def _tame(axes: Any, centre: float, scale: float) -> None:
         axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
 
 
-def _draw_values(figure: Any, problem: Problem, result: Result) -> None:
+def _draw_values(figure: Any, problem: Problem, result: ResultRecord) -> None:
     """With no payoff to draw: the variables, and the constraints that are nearest to failing."""
-    found, program = result._certificate, problem.program
+    found, program = result.point, problem.program
     rows = problem.constraints(found.x, duals_for(problem, result))
     slack = np.where(program.is_equality, -np.abs(rows), -rows)
     listed = ~program.is_region
-    for constraint in result._problem.program.semi_infinite:
+    for constraint in result.problem.program.semi_infinite:
         listed[constraint.dual.span] = False
     tightest = np.sort(np.flatnonzero(listed)[np.argsort(slack[listed], kind="stable")[:_BARS]])
     charts = [("variables", [problem.model.variable_name(j) for j in range(min(problem.size, _BARS))], found.x[:_BARS])]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gamec._api.result import Result
+from gamec._records.result import ResultRecord
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats, Ints
 
@@ -26,8 +26,8 @@ def with_finite_rows(problem: Problem) -> Problem:
     return sampled(problem, families, [coarse_sample(family, _SAMPLED_INDICES) for family in families])
 
 
-def duals_for(problem: Problem, result: Result) -> Floats:
-    duals = np.nan_to_num(result._certificate.duals)
+def duals_for(problem: Problem, result: ResultRecord) -> Floats:
+    duals = np.nan_to_num(result.point.duals)
     return np.concatenate([duals, np.zeros(problem.rows - len(duals))])
 
 

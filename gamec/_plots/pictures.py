@@ -1,4 +1,4 @@
-"""Pictures in files. The charts themselves are in the _plots_* modules, each a function that draws on a figure."""
+"""Pictures in files. The charts themselves are in the modules beside it, each a function that draws on a figure."""
 
 from __future__ import annotations
 
@@ -7,16 +7,20 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
+
+from gamec._plots import deviations, plane
+from gamec._plots.moves import with_finite_rows
+from gamec._plots.series import draw_convergence, draw_sweep
+from gamec._plots.style import STYLE
+from gamec._records.result import ResultRecord
+from gamec._records.sweep import Columns, Grid
 from gamec._rendering.files import replacing
+from gamec._rendering.html import Markup, tag
+from gamec.compiler.problem.problem import Problem
 from gamec.grammar.errors import GameError
-
-if TYPE_CHECKING:
-    from gamec._api.game import Game
-    from gamec._api.result import Result
-    from gamec._batch.sweep_grid import Grid
-    from gamec._batch.sweep_rows import Columns
 
 Chart = Callable[[Any], None]
 
@@ -32,33 +36,30 @@ def check_plot_path(path: str) -> None:
         raise GameError("--plot needs matplotlib: pip install 'gamec[plot]'")
 
 
-def plot_result(game: Game, result: Result, path: str) -> None:
-    _save(_result_chart(game, result), path)
+def plot_result(problem: Problem, result: ResultRecord, path: str) -> None:
+    _save(_result_chart(problem, result), path)
 
 
-def result_svg(game: Game, result: Result) -> str:
-    """An <svg> element for a page."""
-    document = _rendered(_result_chart(game, result), "svg").decode()
-    return document[document.index("<svg") :]
+def page_picture(problem: Problem, result: ResultRecord) -> Markup:
+    """An <svg> element, or why there is none."""
+    if problem.program.has_externs:
+        return tag("p", "A picture would cost many more calls of the black boxes; --plot draws one.")
+    if not can_plot():
+        return tag("p", "For a picture here, install matplotlib: pip install 'gamec[plot]'.")
+    document = _rendered(_result_chart(problem, result), "svg").decode()
+    return Markup(document[document.index("<svg") :])
 
 
 def plot_convergence(histories: Mapping[str, Sequence[tuple[int, float]]], path: str) -> None:
-    from gamec._plots.series import draw_convergence
-
     _save(lambda figure: draw_convergence(figure, histories), path)
 
 
 def plot_sweep(title: str | None, grid: Grid, columns: Columns, rows: Iterable[Sequence[str]], path: str) -> None:
-    from gamec._plots.series import draw_sweep
-
     _save(lambda figure: draw_sweep(figure, title, grid, columns, rows), path)
 
 
-def _result_chart(game: Game, result: Result) -> Chart:
-    from gamec._plots import deviations, plane
-    from gamec._plots.moves import with_finite_rows
-
-    problem = with_finite_rows(game._runnable())
+def _result_chart(problem: Problem, result: ResultRecord) -> Chart:
+    problem = with_finite_rows(problem)
     if plane.suits(problem):
         return lambda figure: plane.draw(figure, problem, result)
     return lambda figure: deviations.draw(figure, problem, result)
@@ -72,11 +73,8 @@ def _save(chart: Chart, path: str) -> None:
 
 
 def _rendered(chart: Chart, kind: str) -> bytes:
-    import numpy as np
     from matplotlib import rc_context
     from matplotlib.figure import Figure
-
-    from gamec._plots.style import STYLE
 
     picture = io.BytesIO()
     with rc_context(STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gamec._api.result import Result
 from gamec._plots.moves import duals_for, outcomes, pairs_of, window
 from gamec._plots.style import COLOURS, mark_point, plain, title_result
+from gamec._records.result import ResultRecord
+from gamec.backends.core.status import Status
 from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -28,9 +29,9 @@ def suits(problem: Problem) -> bool:
     )
 
 
-def draw(figure: Any, problem: Problem, result: Result) -> None:
-    x, duals = result._certificate.x, duals_for(problem, result)
-    path = np.array([*result._path, x])
+def draw(figure: Any, problem: Problem, result: ResultRecord) -> None:
+    x, duals = result.point.x, duals_for(problem, result)
+    path = np.array([*result.path, x])
     near = path[(np.abs(path - x) <= 20 * np.maximum(1.0, np.abs(x))).all(axis=1)]
     windows = [window(problem, j, near[:, j]) for j in range(2)]
     figure.set_size_inches(6.0, 6.2)
@@ -46,7 +47,8 @@ def draw(figure: Any, problem: Problem, result: Result) -> None:
         style = {"marker": "o", "zorder": 4} if len(path) <= _MARKED_ITERATES else {"alpha": 0.6, "zorder": 1.8}
         axes.plot(*path.T, color="#555555", linewidth=0.8, markersize=2.5, label="iterates", **style)
         axes.plot(*path[0], marker="s", color="white", markeredgecolor="#555555", linestyle="", label="start", zorder=5)
-    name = "best point, not an answer" if not result.certificate else result.status.replace("feasible", "solution")
+    answer = "solution" if result.status == Status.FEASIBLE else "equilibrium"
+    name = answer if result.certificate else "best point, not an answer"
     mark_point(axes, x[0], x[1], result, f"{name} ({x[0] + 0.0:.4g}, {x[1] + 0.0:.4g})")
     for j, letter in enumerate("xy"):
         low, high = min(windows[j][0], x[j]), max(windows[j][1], x[j])

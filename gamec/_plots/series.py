@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gamec._plots.style import COLOURS, FAILED, panels, plain, say
+from gamec._records.sweep import Axis, Columns, Grid
 from gamec.dsl.array_types import Bools, Floats
-
-if TYPE_CHECKING:
-    from gamec._batch.sweep_grid import Axis, Grid
-    from gamec._batch.sweep_rows import Columns
 
 _PANELS = 9
 _LINES = len(COLOURS)
@@ -103,23 +100,17 @@ def _shown(value: object) -> str:
     return plain(f"{value:g}" if isinstance(value, float) else str(value), 20)
 
 
-def _places(axis: Axis) -> Floats | None:
-    is_numeric = all(isinstance(value, int | float) and math.isfinite(value) for value in axis.values)
-    return np.array(axis.values, dtype=float) if is_numeric else None
+def _positions(axis: Axis) -> Floats:
+    return np.array(axis.values if axis.is_numeric else range(len(axis.values)), dtype=float)
 
 
 class _SweepChart:
     def __init__(self, grid: Grid, across: int, values: Mapping[int, Floats], failed: Bools) -> None:
         self._axis, self._values, self.failed = grid.axes[across], values, failed
         self._others = [axis for k, axis in enumerate(grid.axes) if k != across and len(axis.values) > 1]
-        self._x = self._positions(self._axis)
+        self._x = _positions(self._axis)
         self._order = np.argsort(self._x)
         self.is_map = failed.shape[1] > _LINES and len(self._others) == 1
-
-    @staticmethod
-    def _positions(axis: Axis) -> Floats:
-        places = _places(axis)
-        return np.arange(len(axis.values), dtype=float) if places is None else places
 
     def draw(self, axes: Any, name: str, members: Mapping[int, str]) -> None:
         first = next(iter(members))
@@ -133,7 +124,7 @@ class _SweepChart:
             if len(members) > 1:
                 axes.legend(fontsize=8, title=f"{_LINES} of {len(members):,}" if len(members) > _LINES else None)
         axes.set(title=plain(name, 36), xlabel=plain(self._axis.label))
-        if _places(self._axis) is None:
+        if not self._axis.is_numeric:
             axes.set_xticks(self._x, list(map(_shown, self._axis.values)))
 
     def _line_name(self, line: int) -> str:
@@ -154,11 +145,11 @@ class _SweepChart:
 
     def _map(self, axes: Any, values: Floats) -> None:
         (other,) = self._others
-        y = self._positions(other)
+        y = _positions(other)
         cells = values[self._order][:, np.argsort(y)].T
         mesh = axes.pcolormesh(self._x[self._order], np.sort(y), cells, shading="nearest", rasterized=True)
         axes.figure.colorbar(mesh, ax=axes)
         axes.set_ylabel(plain(other.label))
         axes.grid(False)
-        if _places(other) is None:
+        if not other.is_numeric:
             axes.set_yticks(y, list(map(_shown, other.values)))

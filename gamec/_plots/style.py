@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gamec._records.result import ResultRecord
 from gamec._rendering.terminal import printable, verdict
-
-if TYPE_CHECKING:
-    from gamec._api.result import Result
 
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -29,12 +27,12 @@ def plain(text: str, longest: int = _LONGEST) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def title_result(figure: Any, result: Result, remark: str = "") -> None:
-    title = result._problem.model.title
+def title_result(figure: Any, result: ResultRecord, remark: str = "") -> None:
+    title = result.problem.model.title
     figure.suptitle("\n".join(filter(None, [title and plain(title), verdict(result).partition(":")[0] + remark])))
 
 
-def mark_point(axes: Any, x: float, y: float, result: Result, label: str | None = None) -> None:
+def mark_point(axes: Any, x: float, y: float, result: ResultRecord, label: str | None = None) -> None:
     shape = {"marker": "o", "color": "black"} if result.certificate else {"marker": "X", "color": FAILED}
     axes.plot(
         [x], [y], linestyle="", markersize=8, markeredgecolor="white", zorder=6, clip_on=False, label=label, **shape

@@ -1,1 +1,1 @@
-"""Results and reports as text, HTML and files."""
+"""Records as text, CSV and HTML."""

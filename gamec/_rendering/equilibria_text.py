@@ -2,36 +2,23 @@
 
 from __future__ import annotations
 
-import shutil
-import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-import numpy as np
-
-from gamec._rendering.terminal import printable, rows, show
-
-if TYPE_CHECKING:
-    from gamec._api.equilibria import Equilibria
-    from gamec._api.result import Result
-
-_LISTED = 24
-_HEADINGS = {"variables": "Strategies", "payoffs": "Payoffs", "multipliers": "Multipliers", "values": "Values"}
+from gamec._records.equilibria import EquilibriaRecord
+from gamec._records.result import ResultRecord
+from gamec._rendering.terminal import HEADINGS, LISTED, line_width, printable, rows, show, wrapped
 
 
-def _column(result: Result) -> list[tuple[str, str]]:
+def _column(result: ResultRecord) -> list[tuple[str, str]]:
     cells = []
-    for name, heading in _HEADINGS.items():
-        with np.errstate(all="ignore"):
-            entries = [entry for item, values in result._sections[name] for entry in rows(item, values)]
+    for name, heading in HEADINGS.items():
+        entries = [entry for item, values in result.sections[name] for entry in rows(item, values)]
         cells += [(heading, "")] * bool(entries) + [
             (f"  {printable(label)}", printable(text)) for label, text in entries
         ]
-    for param, derivatives in result._extras.get("sensitivity", {}).items():
+    for param, derivatives in result.derivatives.items():
         cells.append((f"Derivatives by {printable(param)}", ""))
-        cells += [
-            (f"  {printable(k)}", show(np.nan if v is None else v)) for k, v in list(derivatives.items())[:_LISTED]
-        ]
+        cells += [(f"  {printable(k)}", show(v)) for k, v in list(derivatives.items())[:LISTED]]
     return [*cells, ("Certificate", str(result.certificate))]
 
 
@@ -44,16 +31,16 @@ def _side_by_side(labels: list[str], columns: list[list[str]], width: int) -> It
         yield ""
 
 
-def render(found: Equilibria) -> str:
-    width, lines = max(60, min(shutil.get_terminal_size().columns, 120)), []
-    if found.equilibria:
-        title, tables = found[0]._problem.model.title, [_column(result) for result in found]
+def equilibria_text(found: EquilibriaRecord) -> str:
+    width, lines = line_width(), []
+    if found.results:
+        title, tables = found.results[0].problem.model.title, [_column(result) for result in found.results]
         lines += [printable(title), ""] if title else []
         columns = [[f"#{k}", *(text for _, text in table)] for k, table in enumerate(tables, start=1)]
         lines += _side_by_side(["", *(label for label, _ in tables[0])], columns, width)
     for continuum in found.continua:
         dimension = f" of dimension {continuum['dimension']}" if continuum["dimension"] else ""
         lines.append(f"On one continuum{dimension}: {', '.join(f'#{k + 1}' for k in continuum['points'])}")
-    notes = found[0]._certificate.notes if len(found) == 1 else []
+    notes = found.results[0].point.notes if len(found.results) == 1 else []
     message = " ".join([found.message, *(f"{note.rstrip('.')}." for note in notes)])
-    return "\n".join(lines + textwrap.wrap(printable(message), width, break_long_words=False, break_on_hyphens=False))
+    return "\n".join(lines + wrapped(message, width))

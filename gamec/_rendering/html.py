@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 from gamec._rendering.terminal import printable
-
-if TYPE_CHECKING:
-    from gamec.compiler.symbolic.formulas import Formula
+from gamec.compiler.symbolic.formulas import Formula
 
 _LONGEST_FORMULA = 6000
 _MATH_TAGS = {

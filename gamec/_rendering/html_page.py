@@ -5,9 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 
 from gamec import __version__
-from gamec._api.game import Game
-from gamec._api.result import Result
-from gamec._plots.pictures import can_plot, result_svg
+from gamec._records.recipe import Recipe
+from gamec._records.report import ReportRecord
+from gamec._records.result import ResultRecord
 from gamec._rendering import html_parts as parts
 from gamec._rendering.html import STYLE, Markup, joined, tag
 
@@ -25,25 +25,18 @@ footer { margin-top: 3em; color: #666; font-size: .85em }
 """
 
 
-def result_page(game: Game, result: Result) -> str:
-    name, report = Path(game._problem.model.file).name, game.check()
+def result_page(recipe: Recipe, result: ResultRecord, report: ReportRecord, picture: Markup) -> str:
+    name = Path(result.problem.model.file).name
+    title = result.problem.model.title or name
     body = [
-        tag("h1", game.title or name),
+        tag("h1", title),
         parts.verdict_box(result),
-        *(tag("h2", "Result"), parts.result_tables(result), _picture(game, result)),
-        *(tag("h2", "Model"), parts.model_section(game)),
+        *(tag("h2", "Result"), parts.result_tables(result), picture),
+        *(tag("h2", "Model"), parts.model_section(result.problem, recipe)),
         *(tag("h2", "Concavity and the class of game"), parts.findings_section(report)),
         *(tag("h2", "Formulas"), parts.formulas_section(report, "h3")),
         tag("footer", f"Made by gamec {__version__} from {name}."),
     ]
-    head = tag("head", Markup(_HEAD), tag("title", game.title or name), tag("style", Markup(_PAGE_STYLE + STYLE)))
+    head = tag("head", Markup(_HEAD), tag("title", title), tag("style", Markup(_PAGE_STYLE + STYLE)))
     lines = joined(part for item in body for part in (Markup("\n"), item))
     return f'<!DOCTYPE html>\n<html lang="en">\n{head}\n{tag("body", lines, kind="gamec")}\n</html>\n'
-
-
-def _picture(game: Game, result: Result) -> Markup:
-    if game._problem.program.has_externs:
-        return tag("p", "A picture would cost many more calls of the black boxes; --plot draws one.")
-    if not can_plot():
-        return tag("p", "For a picture here, install matplotlib: pip install 'gamec[plot]'.")
-    return Markup(result_svg(game, result))

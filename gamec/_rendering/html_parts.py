@@ -2,52 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sized
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sized
+from typing import Any
 
 import numpy as np
 
+from gamec._records.recipe import Recipe
+from gamec._records.report import ReportRecord
+from gamec._records.result import Derivatives, ResultRecord
 from gamec._rendering import html as h
 from gamec._rendering.html import Markup, joined, table, tag
-from gamec._rendering.report_text import _tables as report_tables
+from gamec._rendering.report_text import report_tables
 from gamec._rendering.terminal import rows, show, verdict
-
-if TYPE_CHECKING:
-    from gamec._api.game import Game
-    from gamec._api.report import Report
-    from gamec._api.result import Result
-    from gamec.dsl.array_types import Floats
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
 
 _LISTED = 200
 _LISTED_DATA = 24
 _TONES = {"proved": "good", "guaranteed": "good", "unknown": "unsure", "refuted": "bad"}
 
 
-def verdict_box(result: Result) -> Markup:
+def verdict_box(result: ResultRecord) -> Markup:
     tone = {"proved": "good", "numeric": "unsure", None: "bad"}[result.certificate]
     box = tag("div", tag("p", tag("strong", verdict(result))), tag("p", result.message), kind=f"verdict {tone}")
     return joined([box, warnings_box(result.warnings)])
 
 
 def warnings_box(warnings: list[str]) -> Markup:
-    return (
-        tag("div", *(tag("p", f"Warning: {text}") for text in warnings), kind="verdict unsure")
-        if warnings
-        else Markup()
-    )
+    paragraphs = [tag("p", f"Warning: {text}") for text in warnings]
+    return tag("div", *paragraphs, kind="verdict unsure") if paragraphs else Markup()
 
 
 def _entries(item: Any, values: Floats, most: int) -> list[tuple[str, str]]:
     """Every entry, or a few and a summary."""
     if len(values) <= most:
         return list(zip(item.layout.names(item.name), map(show, values.tolist()), strict=True))
-    with np.errstate(all="ignore"):
-        return rows(item, values)
+    return rows(item, values)
 
 
-def result_tables(result: Result, most: int = _LISTED) -> Markup:
+def result_tables(result: ResultRecord, most: int = _LISTED) -> Markup:
     def listed(field: str) -> list[tuple[str, str]]:
-        return [row for item, values in result._sections[field] for row in _entries(item, values, most)]
+        return [row for item, values in result.sections[field] for row in _entries(item, values, most)]
 
     gains = dict(listed("gains"))
     players = [(name, value, _short(gains.get(name, ""))) for name, value in listed("payoffs")]
@@ -56,7 +51,7 @@ def result_tables(result: Result, most: int = _LISTED) -> Markup:
         table(players, "Players", ("", "payoff", "most to gain"), kind="numbers"),
         table(listed("multipliers"), "Multipliers", kind="numbers"),
         table(listed("values"), "Values", kind="numbers"),
-        _derivatives(result._extras.get("sensitivity") or {}, most),
+        _derivatives(result.derivatives, most),
     ]
     caution = "" if result.certificate else tag("p", "These numbers are not a certified answer.")
     return joined([caution, tag("div", *tables, kind="tables")])
@@ -69,32 +64,29 @@ def _short(number: str) -> str:
         return number if number == "undefined" else ""
 
 
-def _derivatives(by_param: Mapping[str, Mapping[str, float | None]], most: int) -> Markup:
+def _derivatives(by_param: Derivatives, most: int) -> Markup:
     names = list(next(iter(by_param.values()), ()))
-    body = [
-        [name, *("undefined" if (slope := slopes[name]) is None else show(slope) for slopes in by_param.values())]
-        for name in names[:most]
-    ]
+    body = [[name, *(show(slopes[name]) for slopes in by_param.values())] for name in names[:most]]
     body += [[f"and {len(names) - most:,} more"]] if len(names) > most else []
     return table(body, "Derivatives", ["", *(f"by {param}" for param in by_param)], kind="numbers")
 
 
-def model_section(game: Game) -> Markup:
+def model_section(problem: Problem, recipe: Recipe) -> Markup:
     """The text, with the values in force: they may come from files or from the command line."""
-    params, data = game._problem.model.params.values(), game._problem.binding.data
+    params, data = problem.model.params.values(), problem.binding.data
     listed = {param: _entries(param, data.values(param), _LISTED_DATA) for param in params}
     scalars = [row for param, entries in listed.items() if not param.layout.axes for row in entries]
-    fixed = [(name, str(np.asarray(value).tolist())) for name, value in game._recipe.fixed.items()]
+    fixed = [(name, str(np.asarray(value).tolist())) for name, value in recipe.fixed.items()]
     tables = [table(scalars, "Params", kind="numbers"), table(fixed, "Fixed variables", kind="numbers")]
     tables += [table(entries, param.name, kind="numbers") for param, entries in listed.items() if param.layout.axes]
-    return joined([h.source(game._recipe.source.text), tag("div", *tables, kind="tables")])
+    return joined([h.source(recipe.source.text), tag("div", *tables, kind="tables")])
 
 
 def _badge(words: str) -> Markup:
     return tag("span", words, kind=_TONES.get(words.partition(",")[0], ""))
 
 
-def findings_section(report: Report) -> Markup:
+def findings_section(report: ReportRecord) -> Markup:
     """The tables of `gamec check`."""
     return joined(
         table([(name, _badge(words), reason) for name, words, reason in found[:_LISTED]], caption + _cut(found))
@@ -102,10 +94,10 @@ def findings_section(report: Report) -> Markup:
     )
 
 
-def formulas_section(report: Report, heading: str) -> Markup:
+def formulas_section(report: ReportRecord, heading: str) -> Markup:
     return joined(
         joined([tag(heading, title + _cut(lines)), *map(h.formula, lines[:_LISTED])])
-        for title, lines in report._sections()
+        for title, lines in report.sections()
     )
 
 

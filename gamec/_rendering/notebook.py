@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from gamec._records.recipe import Recipe
+from gamec._records.report import ReportRecord
+from gamec._records.result import ResultRecord
 from gamec._rendering import html_parts as parts
 from gamec._rendering.html import STYLE, Markup, tag
-
-if TYPE_CHECKING:
-    from gamec._api.game import Game
-    from gamec._api.report import Report
-    from gamec._api.result import Result
-
-_LISTED = 24
+from gamec._rendering.terminal import LISTED
+from gamec.compiler.problem.problem import Problem
 
 
 def _cell(title: str | None, *content: str) -> str:
@@ -21,15 +17,15 @@ def _cell(title: str | None, *content: str) -> str:
     return str(tag("div", tag("style", Markup(STYLE)), heading, *content, kind="gamec tex2jax_ignore mathjax_ignore"))
 
 
-def game_html(game: Game) -> str:
-    problem = game._problem
+def game_html(problem: Problem, recipe: Recipe) -> str:
     counts = f"Players: {problem.players:,}. Variables: {problem.size:,}. Constraints: {problem.rows:,}."
-    return _cell(game.title, tag("p", counts), parts.warnings_box(game.warnings), parts.model_section(game))
+    warnings = parts.warnings_box(list(problem.model.warnings))
+    return _cell(problem.model.title, tag("p", counts), warnings, parts.model_section(problem, recipe))
 
 
-def result_html(result: Result) -> str:
-    return _cell(result._problem.model.title, parts.verdict_box(result), parts.result_tables(result, _LISTED))
+def result_html(result: ResultRecord) -> str:
+    return _cell(result.problem.model.title, parts.verdict_box(result), parts.result_tables(result, LISTED))
 
 
-def report_html(report: Report) -> str:
-    return _cell(report._title, parts.findings_section(report), parts.formulas_section(report, "h4"))
+def report_html(report: ReportRecord) -> str:
+    return _cell(report.problem.model.title, parts.findings_section(report), parts.formulas_section(report, "h4"))

@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-import shutil
-import textwrap
 from itertools import groupby
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gamec._rendering.terminal import printable
-
-if TYPE_CHECKING:
-    from gamec._api.report import Report
-    from gamec.compiler.classify.verdicts import Judgement
+from gamec._records.report import PROPERTIES, ReportRecord
+from gamec._rendering.terminal import line_width, printable, wrapped
+from gamec.compiler.classify.verdicts import Judgement
 
 _SHOWN_VARIABLES = 6
 _SHOWN_MATRIX = 8
 _MAX_NAME = 40
-_PROPERTIES = {
-    "monotone": "monotone", "strictly_monotone": "strictly monotone", "skew_symmetric": "skew-symmetric",
-    "potential": "potential", "zero_sum": "constant-sum", "quadratic": "quadratic", "exists": "existence",
-    "unique": "uniqueness",
-}  # fmt: skip
-
 _LATEX = {
     **{sign: "\\" + sign for sign in "_{}$%#&"},
     "\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$",
@@ -37,10 +27,10 @@ class _Row(NamedTuple):
     reason: str
 
 
-def _witness_text(report: Report, found: Judgement) -> str:
+def _witness_text(report: ReportRecord, found: Judgement) -> str:
     if found.witness is None:
         return ""
-    a, b, name = found.witness.a, found.witness.b, report._problem.model.variable_name
+    a, b, name = found.witness.a, found.witness.b, report.problem.model.variable_name
 
     def listed(x: np.ndarray, chosen: np.ndarray) -> str:
         entries = [f"{name(j)} = {x[j]:.6g}" for j in np.flatnonzero(chosen)[:_SHOWN_VARIABLES].tolist()]
@@ -50,7 +40,7 @@ def _witness_text(report: Report, found: Judgement) -> str:
     return f". a has {listed(a, a != b)}; b has {listed(b, a != b)}{both}"
 
 
-def _judged(report: Report, judgements: dict[str, Judgement]) -> list[_Row]:
+def _judged(report: ReportRecord, judgements: dict[str, Judgement]) -> list[_Row]:
     """Neighbours in a family that say the same share a row."""
     rows = [
         _Row(name, found.verdict + (", strict" if found.strict else ""), found.reason + _witness_text(report, found))
@@ -60,50 +50,37 @@ def _judged(report: Report, judgements: dict[str, Judgement]) -> list[_Row]:
     return [run[0]._replace(name=f"{run[0].name} .. {run[-1].name}" if len(run) > 1 else run[0].name) for run in runs]
 
 
-def _tables(report: Report) -> list[tuple[str, list[_Row]]]:
-    shown = ["exists"] if report._problem.model.is_system else list(_PROPERTIES)
-    findings = [
-        _Row(_PROPERTIES[name], report._findings[name].verdict, report._findings[name].reason) for name in shown
-    ]
+def report_tables(report: ReportRecord) -> list[tuple[str, list[_Row]]]:
+    shown = ["exists"] if report.problem.model.is_system else list(PROPERTIES)
+    findings = [_Row(PROPERTIES[name], report.findings[name].verdict, report.findings[name].reason) for name in shown]
     methods = [
         _Row(name, "guaranteed" if found["guaranteed"] else "applies" if found["applies"] else "no", found["reason"])
         for name, found in report.methods.items()
     ]
     tables = [
-        ("Concavity of each payoff (convexity of each loss)", _judged(report, report._players)),
-        ("Convexity of each constraint", _judged(report, report._constraints)),
+        ("Concavity of each payoff (convexity of each loss)", _judged(report, report.players)),
+        ("Convexity of each constraint", _judged(report, report.constraints)),
         ("Class", findings),
         ("Methods", methods),
     ]
     return [(heading, rows) for heading, rows in tables if rows]
 
 
-def _shown_matrices(report: Report) -> dict[str, list[list[str]]]:
+def _shown_matrices(report: ReportRecord) -> dict[str, list[list[str]]]:
     if not report.matrices or len(report.matrices["d"]) > _SHOWN_MATRIX:
         return {}
     return {name: [[f"{value:.6g}" for value in row] for row in np.atleast_2d(report.matrices[name])] for name in "BCd"}
 
 
-def plain_text(report: Report) -> str:
-    width = max(80, min(shutil.get_terminal_size().columns, 120))
-    blocks = [[printable(report._title)]] if report._title else []
-    for heading, rows in _tables(report):
+def report_text(report: ReportRecord) -> str:
+    width, title = line_width(least=80), report.problem.model.title
+    blocks = [[printable(title)]] if title else []
+    for heading, rows in report_tables(report):
         names = min(max(len(printable(row.name)) for row in rows), _MAX_NAME)
         verdicts, lines = max(len(row.verdict) for row in rows), [heading]
         for row in rows:
-            head, indent = (
-                f"  {printable(row.name):<{names}}  {row.verdict:<{verdicts}}  ",
-                " " * (names + verdicts + 6),
-            )
-            wrapped = textwrap.wrap(
-                printable(row.reason),
-                width,
-                initial_indent=head,
-                subsequent_indent=indent,
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
-            lines += wrapped or [head.rstrip()]
+            head = f"  {printable(row.name):<{names}}  {row.verdict:<{verdicts}}  "
+            lines += wrapped(row.reason, width, head, indent=names + verdicts + 6) or [head.rstrip()]
         blocks.append(lines)
     if report.matrices and (matrices := _shown_matrices(report)):
         lines = [f"F(x) = (B + C) x + d, for x = ({printable(', '.join(report.matrices['variables']))})"]
@@ -115,7 +92,7 @@ def plain_text(report: Report) -> str:
             ]
         blocks.append(lines)
     blocks += [
-        [heading, *(f"  {printable(line.text)}" for line in formulas)] for heading, formulas in report._sections()
+        [heading, *(f"  {printable(line.text)}" for line in formulas)] for heading, formulas in report.sections()
     ]
     return "\n\n".join("\n".join(block) for block in blocks)
 
@@ -124,10 +101,10 @@ def _prose(text: str) -> str:
     return "".join(_LATEX.get(sign, sign) for sign in printable(text))
 
 
-def latex_document(report: Report) -> str:
+def latex_document(report: ReportRecord) -> str:
     lines = [r"\documentclass{article}", r"\usepackage{amsmath,amssymb}", r"\begin{document}"]
-    lines += [rf"\section*{{{_prose(report._title)}}}"] if report._title else []
-    for heading, rows in _tables(report):
+    lines += [rf"\section*{{{_prose(title)}}}"] if (title := report.problem.model.title) else []
+    for heading, rows in report_tables(report):
         items = [rf"\item \textbf{{{_prose(row.name)}}}: {row.verdict}. {_prose(row.reason)}" for row in rows]
         lines += [rf"\subsection*{{{heading}}}", r"\begin{itemize}", *items, r"\end{itemize}"]
     if matrices := _shown_matrices(report):
@@ -135,6 +112,6 @@ def latex_document(report: Report) -> str:
         for name, entries in matrices.items():
             body = r" \\ ".join(" & ".join(row) for row in entries)
             lines.append(rf"\[ {name} = \begin{{pmatrix}} {body} \end{{pmatrix}}{'^T' if name == 'd' else ''} \]")
-    for heading, formulas in report._sections():
+    for heading, formulas in report.sections():
         lines += [rf"\subsection*{{{_prose(heading)}}}", *(rf"\[ {line.latex} \]" for line in formulas)]
     return "\n".join([*lines, r"\end{document}"])

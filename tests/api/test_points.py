@@ -6,8 +6,8 @@ import pytest
 from helpers import example, run_cli
 
 import gamec
-from gamec._api.points import read_point, read_point_file
 from gamec._commands.assignments import assignments, literal
+from gamec._loading.points import read_point, read_point_file
 
 MODEL = 'set R = {Юг, "a, b", "7", 7, "−"} player p { var x[R, 1..1]  minimize sum(x^2) }'
 

@@ -13,7 +13,7 @@ import pytest
 from helpers import example, run_cli
 
 import gamec
-from gamec._batch import executors as _executors
+from gamec._batch import executors
 from gamec._batch.remote import RemoteGame
 
 BLACK_BOX = "param a = 0 extern cost player p { var x in [0, 200]  minimize cost(x, a) }"
@@ -51,7 +51,7 @@ def test_a_point_that_kills_its_workers_costs_only_its_own_row(capsys, tmp_path)
 def test_a_worker_refuses_data_that_differ(tmp_path):
     (tmp_path / "c.csv").write_text("i,c\n1,3\n")
     (tmp_path / "m.game").write_text('param c[1..1] = read("c.csv", "i", "c") player p { var x minimize (x - c[1])^2 }')
-    remote = RemoteGame(gamec.load(tmp_path / "m.game"), None)
+    remote = RemoteGame(gamec.load(tmp_path / "m.game")._compiled, None)
     (tmp_path / "c.csv").write_text("i,c\n1,40\n")
     with pytest.raises(gamec.GameError, match="differ"), remote.opened():
         pass
@@ -73,7 +73,7 @@ def test_multistart_that_fails_says_so(capsys):
 
 
 def test_a_scheduler_that_is_not_there_is_bad_input(capsys, monkeypatch):
-    monkeypatch.setattr(_executors, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(executors, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # and it never listens
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"

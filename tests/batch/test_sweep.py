@@ -10,7 +10,7 @@ import time
 import pytest
 from helpers import example, run_cli
 
-from gamec._api import game as _game
+from gamec._loading import compiled
 from gamec._rendering.csv import cell
 
 MARKET = example("market")
@@ -42,8 +42,8 @@ def quantities(row):
 
 
 def test_each_point_is_a_certified_row_from_one_compilation(capsys, monkeypatch):
-    compilations, compile_ = [], _game.Problem.compile
-    monkeypatch.setattr(_game.Problem, "compile", lambda *a: compilations.append(1) or compile_(*a))
+    compilations, compile_ = [], compiled.Problem.compile
+    monkeypatch.setattr(compiled.Problem, "compile", lambda *a: compilations.append(1) or compile_(*a))
     status, out, _ = run_cli(capsys, "sweep", MARKET, "--over", "a=100:200:21", "--over", "b=2,4")
     rows = table(out)
     assert (status, len(compilations)) == (0, 1)
@@ -176,8 +176,8 @@ def test_resume_continues_a_file_that_was_cut_anywhere(capsys, tmp_path, monkeyp
     run_cli(capsys, *command)
     whole = path.read_bytes()
     path.write_bytes(kept := whole[: round(share * len(whole))])
-    solves, solve = [], _game.Game._solve
-    monkeypatch.setattr(_game.Game, "_solve", lambda *a: solves.append(1) or solve(*a))
+    solves, solve = [], compiled.CompiledGame.solve
+    monkeypatch.setattr(compiled.CompiledGame, "solve", lambda *a: solves.append(1) or solve(*a))
     assert run_cli(capsys, *command, "--resume")[0] == 0
     assert path.read_bytes() == whole
     assert len(solves) == 12 - max(kept.count(b"\n") - 1, 0)

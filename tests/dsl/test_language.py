@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gamec
-from gamec._api.points import read_point
+from gamec._loading.points import read_point
 from gamec.grammar import tables
 
 PRELUDE = """

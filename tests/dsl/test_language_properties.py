@@ -11,7 +11,7 @@ from helpers import EXAMPLES, EXPECTED, example
 from random_models import PARAMS, POINT, PRELUDE, SETS, Expressions, damaged
 
 import gamec
-from gamec._api.points import read_point
+from gamec._loading.points import read_point
 from gamec.grammar.tokens import RESERVED
 
 SCALE = int(os.environ.get("GAMEC_FUZZ", "1"))

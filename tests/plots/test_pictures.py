@@ -8,7 +8,7 @@ import pytest
 from helpers import example, run_cli
 
 import gamec
-from gamec._plots import pictures as _plots
+from gamec._plots import pictures
 
 HOSTILE = r"""
 # </pre><script>alert(1)</script>
@@ -91,7 +91,7 @@ def test_a_sweep_of_two_params_gives_lines_or_a_map(capsys, tmp_path, drawn):
 
 
 def test_convergence_keeps_an_exact_zero_on_the_chart(tmp_path, drawn):
-    _plots.plot_convergence({"one": [(0, 5.0), (1, 1e-3), (2, 0.0)], "none": []}, str(tmp_path / "p.svg"))
+    pictures.plot_convergence({"one": [(0, 5.0), (1, 1e-3), (2, 0.0)], "none": []}, str(tmp_path / "p.svg"))
     (axes,) = drawn[0].axes
     assert axes.get_yscale() == "log" and curve(axes, "one")[1] == pytest.approx([5, 1e-3, 1e-4])
 
@@ -106,7 +106,7 @@ def test_files_are_real_and_repeatable_whatever_the_labels(capsys, tmp_path):
 
 
 def test_without_matplotlib_plot_is_refused_and_the_page_has_no_picture(capsys, tmp_path, monkeypatch):
-    monkeypatch.setattr(_plots, "find_spec", lambda name: None)
+    monkeypatch.setattr(pictures, "find_spec", lambda name: None)
     status, out, err = run_cli(capsys, "solve", example("market"), "--plot", tmp_path / "p.png")
     assert (status, out) == (2, "") and "gamec[plot]" in err
     assert run_cli(capsys, "solve", example("market"), "-o", tmp_path / "r.html")[0] == 0

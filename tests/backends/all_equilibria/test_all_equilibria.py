@@ -9,7 +9,7 @@ from helpers import example, run_cli
 from pytest import approx
 
 import gamec
-from gamec._api.equilibria import solve_all
+from gamec._analyses.equilibria import solve_all
 from gamec.backends.all_equilibria import listing as enumeration_all
 
 COORDINATION = """
@@ -186,7 +186,7 @@ def test_a_search_is_never_complete():
 
 def test_a_flat_equilibrium_is_listed_once():
     game = pair("minimize (x - y / 2)^4", "minimize y^4", "in [-1, 2]")
-    found = solve_all(game, game._settings(max_iter=10), None)
+    found = list(map(gamec.Result, solve_all(game._compiled, game._compiled.settings(max_iter=10), None).results))
     assert_same_points(found, [[0, 0]], tolerance=1e-2)
 
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import EXAMPLES, ROOT, run_cli
 
 import gamec
-from gamec._api.externs import load_externs
+from gamec._loading.externs import load_externs
 
 SCANS = ("scan", "quasi-steepest", "penalty-scan")
 UNIT_X, UNIT_Y = "var x in [0, 1]", "var y in [0, 1]"

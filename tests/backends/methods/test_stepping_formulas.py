@@ -17,7 +17,7 @@ def path(game, method, steps, start, **options):
     def observe(_, iterate):
         points.append(np.concatenate([iterate.x, [] if iterate.duals is None else iterate.duals]))
 
-    game._solve(method, game._settings(start, max_iter=steps, options=options), observer=observe)
+    game._compiled.solve(method, game._compiled.settings(start, max_iter=steps, options=options), observer=observe)
     return np.array(points)
 
 
@@ -165,7 +165,9 @@ def test_dc_follows_algorithm_one():
     game, start, gaps = gamec.load(example("quadratic_game")), {"x": [9, -8], "y": [7, 9]}, []
     expected = orbit(step, [9, -8, 7, 9], 2)
     assert_allclose(path(game, "dc", 2, start), expected, atol=1e-4)
-    game._solve("dc", game._settings(start, max_iter=2), observer=lambda _, iterate: gaps.append(iterate.gap))
+    game._compiled.solve(
+        "dc", game._compiled.settings(start, max_iter=2), observer=lambda _, iterate: gaps.append(iterate.gap)
+    )
     assert_allclose(gaps, [g(y) + psi(y, prices_at(y)) for y in expected], rtol=1e-4, atol=1e-4)
 
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import json
 import time
-from collections.abc import Iterator
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gamec._api.result import Result
+from gamec._loading.compiled import CompiledGame
+from gamec._records.equilibria import EquilibriaRecord
+from gamec._records.result import ResultRecord
 from gamec.backends.all_equilibria.found import Group
 from gamec.backends.all_equilibria.listing import Survey, survey
 from gamec.backends.core.run import Run
@@ -19,57 +18,17 @@ from gamec.backends.core.verdict import Certificate
 from gamec.backends.driver import Outcome, describe_success, sentence
 from gamec.grammar.errors import GameError
 
-if TYPE_CHECKING:
-    from gamec._api.game import Game
+_SORT_KEYS = 200  # variables that decide the order of a listing; more would only slow it
 
 
-class Equilibria:
-    """The fields of `gamec solve --all --json` as attributes. It is also a sequence of its results.
-
-    `complete` is true only where it is proved that the game has no other equilibrium, and so never with a continuum.
-    Each of `continua` has `points`, its positions in `equilibria`, and its `dimension` where that is proved.
-    """
-
-    def __init__(
-        self, equilibria: list[Result], complete: bool, continua: list[dict[str, Any]], message: str, seconds: float
-    ) -> None:
-        self.equilibria, self.complete, self.continua = equilibria, complete, continua
-        self.message, self.seconds = message, seconds
-        self._interrupted = False
-
-    def __len__(self) -> int:
-        return len(self.equilibria)
-
-    def __iter__(self) -> Iterator[Result]:
-        return iter(self.equilibria)
-
-    def __getitem__(self, position: int) -> Result:
-        return self.equilibria[position]
-
-    def to_dict(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in ("complete", "continua", "message", "seconds")}
-        return {"equilibria": [result.to_dict() for result in self.equilibria], **fields}
-
-    def to_json(self) -> str:
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
-
-    def __str__(self) -> str:
-        from gamec._rendering.equilibria_text import render
-
-        return render(self)
-
-    def __repr__(self) -> str:
-        return f"<Equilibria: {len(self)} found, complete={self.complete}>"
-
-
-def solve_all(game: Game, settings: Settings, max_solutions: int | None) -> Equilibria:
+def solve_all(game: CompiledGame, settings: Settings, max_solutions: int | None) -> EquilibriaRecord:
     if max_solutions is not None and not (isinstance(max_solutions, Integral) and max_solutions >= 1):
         raise GameError(f"max_solutions must be a whole number, 1 or more, not {max_solutions!r}")
-    problem = game._runnable()
+    problem = game.runnable()
     run = Run(problem, settings)
     found = survey(run, max_solutions)
     groups = _shown(found.groups, max_solutions)
-    seconds, results, continua = time.perf_counter() - run.began, list[Result](), []
+    seconds, results, continua = time.perf_counter() - run.began, list[ResultRecord](), []
     for group in groups:
         if group.is_continuum:
             continua.append(
@@ -80,15 +39,15 @@ def solve_all(game: Game, settings: Settings, max_solutions: int | None) -> Equi
             parts = [*(point.notes if "leader" in point.extras else [message, *point.notes])]
             parts += ["This is one point of a continuum"] * group.is_continuum
             outcome = Outcome(status, found.method, point, " ".join(map(sentence, parts)), seconds=seconds)
-            results.append(Result(problem, outcome, results[0].warnings) if results else game._result(problem, outcome))
-    message = _summary(found, problem.model.is_system)
-    equilibria = Equilibria(results, found.proof is not None and not continua, continua, message, seconds)
-    equilibria._interrupted = found.interrupted
-    return equilibria
+            results.append(
+                ResultRecord(problem, outcome, results[0].warnings) if results else game.result(problem, outcome)
+            )
+    message, is_complete = _summary(found, problem.model.is_system), found.proof is not None and not continua
+    return EquilibriaRecord(results, is_complete, continua, message, seconds, found.interrupted)
 
 
 def _order(point: Certificate) -> list[float]:
-    return [float(f"{value:.6e}") for value in np.round(point.x[:200], 12)]
+    return [float(f"{value:.6e}") for value in np.round(point.x[:_SORT_KEYS], 12)]
 
 
 def _shown(groups: list[Group], limit: int | None) -> list[Group]:

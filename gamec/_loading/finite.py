@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gamec._api.game import Game, Recipe
+from gamec._records.recipe import Recipe
 from gamec.dsl.labels import Label
 from gamec.grammar.errors import GameError, Source
 from gamec.grammar.nfg import StrategicForm, read_nfg
@@ -18,7 +18,7 @@ _MAX_PLAYERS = 24
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,8}")
 
 
-def finite_game(recipe: Recipe) -> Game:
+def mixed_extension(recipe: Recipe) -> Recipe:
     """The names and the payoffs go in as params, so the only text of the file in the model is its escaped title."""
     form = read_nfg(recipe.source)
     counts = [len(names) for names in form.strategies]
@@ -29,7 +29,7 @@ def finite_game(recipe: Recipe) -> Game:
     for k, (names, table) in enumerate(zip(form.strategies, tables, strict=True), start=1):
         params |= {f"strategies{k}": _labels(names), f"u{k}": table}
     source = Source(recipe.source.name, _model(form, counts))
-    return Game(replace(recipe, source=source, params={**params, **recipe.params}))
+    return replace(recipe, source=source, params={**params, **recipe.params})
 
 
 def _labels(names: Sequence[str]) -> list[Label]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gamec._api.result import Result
+from gamec._records.result import ResultRecord
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 from gamec.dsl.given import entries_for, row_of, split_label
@@ -21,7 +21,7 @@ from gamec.grammar.decoding import read_text
 from gamec.grammar.errors import GameError, Place, Source, did_you_mean
 from gamec.grammar.hints import DECIMAL_COMMA
 
-PointLike = Result | Mapping[str, Any]
+PointLike = ResultRecord | Mapping[str, Any]
 _OUTSIDE_STRINGS = re.compile(
     r"""("(?:[^"\\]|\\.)*+"?) | [“„][^“”"\n]{0,999}+[”“] | [−–\xa0\u202f\u2009\u200b] | ,(?=\s*+[\]}])""", re.VERBOSE
 )
@@ -73,9 +73,9 @@ def _json_hint(text: str, position: int) -> str:
 def read_point(problem: Problem, point: PointLike, *, whole: bool) -> tuple[Floats, Floats]:
     """The variables and the multipliers, NaN where the point has none. With `whole`, every variable must be there."""
     model = problem.model
-    if isinstance(point, Result):
-        if point._problem.program is problem.program:
-            return point._certificate.x, point._certificate.duals
+    if isinstance(point, ResultRecord):
+        if point.problem.program is problem.program:
+            return point.point.x, point.point.duals
         point = {"variables": point.variables, "multipliers": point.multipliers}
     if not isinstance(point, Mapping):
         raise GameError('a point is a result, or a mapping such as {"q[1]": 20} or {"q": [20, 25, 20]}')

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gamec._api.game import Game
-from gamec._api.points import read_entries
+from gamec._loading.compiled import CompiledGame
+from gamec._loading.points import read_entries
 from gamec.dsl.array_types import Floats
 from gamec.dsl.labels import encode
 from gamec.dsl.model import Table
@@ -18,16 +18,16 @@ def param_name(label: str) -> str:
     return label.partition("[")[0].strip()
 
 
-def param_table(game: Game, label: str) -> Table:
-    params, name = game._problem.model.params, param_name(label)
+def param_table(game: CompiledGame, label: str) -> Table:
+    params, name = game.problem.model.params, param_name(label)
     if name not in params:
         hint = did_you_mean(name, params) or f"; its params are: {', '.join(params) or 'none'}"
         raise GameError(f"the model has no param '{name}'{hint}")
     return params[name]
 
 
-def param_values(game: Game, table: Table) -> Floats:
-    return game._problem.binding.data.values(table)
+def param_values(game: CompiledGame, table: Table) -> Floats:
+    return game.problem.binding.data.values(table)
 
 
 def entry_position(table: Table, label: str) -> int:
@@ -35,8 +35,8 @@ def entry_position(table: Table, label: str) -> int:
     return int(np.nanargmax(read_entries([table], {label: 1.0}, "param")[table.span]))
 
 
-def with_entries(game: Game, table: Table, changes: Mapping[int, float | str]) -> Game:
+def with_entries(game: CompiledGame, table: Table, changes: Mapping[int, float | str]) -> CompiledGame:
     values = param_values(game, table).copy()
     for position, value in changes.items():
         values[position] = encode(value)
-    return game.with_params(**{table.name: values if table.layout.keys else values.reshape(table.layout.shape)})
+    return game.with_params({table.name: values if table.layout.keys else values.reshape(table.layout.shape)})

@@ -1,4 +1,4 @@
-"""The result of solving or verifying."""
+"""The outcome of solving or verifying, labelled with the model's names."""
 
 from __future__ import annotations
 
@@ -14,14 +14,36 @@ from gamec.backends.driver import Outcome
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 from gamec.dsl.labels import decode, is_text
-from gamec.dsl.model import Table
+from gamec.dsl.model import Model, Table
 from gamec.grammar.errors import did_you_mean
 
-_FIELDS = (
+FIELDS = (
     "status", "method", "certificate", "gap", "violation", "variables", "payoffs", "gains", "multipliers", "values",
     "scales", "iterations", "evaluations", "seconds", "message", "warnings",
 )  # fmt: skip
+KINDS = {"variables": "variable", "payoffs": "payoff", "multipliers": "multiplier", "values": "value"}
+LONG_COLUMNS = ("kind", "name", "value")
+_INDENTED_VARIABLES = 10_000  # beyond it nobody reads the JSON, and indenting rules out the fast encoder
+Derivatives = dict[str, dict[str, float | None]]  # by param, then by variable
 Section = list[tuple[Any, Floats]]  # tables or families, each with its entries
+
+
+def reported(model: Model) -> dict[str, Sequence[Any]]:
+    """The tables or families that a result lists under each of KINDS."""
+    return {
+        "variables": model.variables,
+        "payoffs": [family for family in model.families if family.kind in ("player", "leader")],
+        "multipliers": [] if model.is_system else _finite_duals(model),
+        "values": model.values,
+    }
+
+
+def _finite_duals(model: Model) -> list[Table]:
+    return [c.dual for c in model.constraints if c.region is None and not c.semi_infinite]
+
+
+def _section(items: Sequence[Any], values: Floats) -> Section:
+    return [(item, values[item.span]) for item in items]
 
 
 def _finite(value: float) -> float | None:
@@ -42,13 +64,13 @@ def _entry(value: float) -> float | str | None:
     return label if isinstance(label, str) else _finite(value)
 
 
-class Result:
-    """The fields of `gamec solve --json` as attributes. `result["q"]` is a variable or a let as an array."""
+class ResultRecord:
+    """FIELDS and `extras` make up the JSON. Entries get their labels only when asked, as there may be millions."""
 
     def __init__(self, problem: Problem, outcome: Outcome, warnings: Sequence[str] = ()) -> None:
-        self._problem, self._certificate, self._interrupted = problem, outcome.certificate, outcome.interrupted
-        self._extras: dict[str, Any] = dict(outcome.certificate.extras)
-        self._path: list[Floats] = []  # the iterates, where a plot may show them
+        self.problem, self.point, self.interrupted = problem, outcome.certificate, outcome.interrupted
+        self.extras: dict[str, Any] = dict(outcome.certificate.extras)
+        self.path: list[Floats] = []  # the iterates, where a plot may show them
         found = outcome.certificate
         self.status: str = outcome.status.value
         self.method = outcome.method
@@ -61,61 +83,56 @@ class Result:
         self.message = outcome.message
         self.warnings = [*warnings, *outcome.warnings]
 
-    def _by_player(self, values: Floats, kinds: tuple[str, ...]) -> Section:
-        return [(family, values[family.span]) for family in self._problem.model.families if family.kind in kinds]
-
-    def _by_row(self, values: Floats) -> Section:
-        constraints = self._problem.model.constraints
-        return [(c.dual, values[c.dual.span]) for c in constraints if c.region is None and not c.semi_infinite]
+    def _by_player(self, values: Floats) -> Section:
+        return _section([f for f in self.problem.model.families if f.kind in ("player", "leader", "clear")], values)
 
     @cached_property
-    def _sections(self) -> dict[str, Section]:
-        problem, found, model = self._problem, self._certificate, self._problem.model
+    def sections(self) -> dict[str, Section]:
+        problem, found, items = self.problem, self.point, reported(self.problem.model)
         with np.errstate(all="ignore"):
             return {
-                "variables": [(table, found.x[table.span]) for table in model.variables],
-                "payoffs": self._by_player(problem.payoffs(found.x, found.duals), ("player", "leader")),
-                "gains": self._by_player(found.gains, ("player", "leader", "clear")),
-                "multipliers": [] if model.is_system else self._by_row(found.duals),
-                "values": list(zip(model.values, problem.values(found.x, found.duals), strict=True)),
+                "variables": _section(items["variables"], found.x),
+                "payoffs": _section(items["payoffs"], problem.payoffs(found.x, found.duals)),
+                "gains": self._by_player(found.gains),
+                "multipliers": _section(items["multipliers"], found.duals),
+                "values": list(zip(items["values"], problem.values(found.x, found.duals), strict=True)),
             }
 
     @cached_property
     def variables(self) -> dict[str, float]:
-        return _labelled(self._sections["variables"])
+        return _labelled(self.sections["variables"])
 
     @cached_property
     def payoffs(self) -> dict[str, float | None]:
-        return _labelled(self._sections["payoffs"])
+        return _labelled(self.sections["payoffs"])
 
     @cached_property
     def gains(self) -> dict[str, float | None]:
-        return _labelled(self._sections["gains"])
+        return _labelled(self.sections["gains"])
 
     @cached_property
     def multipliers(self) -> dict[str, float | None]:
-        return _labelled(self._sections["multipliers"])
+        return _labelled(self.sections["multipliers"])
 
     @cached_property
     def values(self) -> dict[str, float | str | None]:
-        return _labelled(self._sections["values"])
+        return _labelled(self.sections["values"])
 
     @cached_property
     def scales(self) -> dict[str, float]:
         """What `tol` multiplies, by player and by constraint; a constraint named like a player is `constraint NAME`."""
-        scales = self._certificate.scales
-        players = _labelled(self._by_player(scales.players, ("player", "leader", "clear")))
-        rows = _labelled(self._by_row(scales.rows))
+        scales = self.point.scales
+        players = _labelled(self._by_player(scales.players))
+        rows = _labelled(_section(_finite_duals(self.problem.model), scales.rows))
         return players | {f"constraint {name}" if name in players else name: scale for name, scale in rows.items()}
 
-    def __getattr__(self, name: str) -> Any:
-        if name in self.__dict__.get("_extras", ()):
-            return self._extras[name]
-        raise AttributeError(f"a result has no field {name!r}")
+    @property
+    def derivatives(self) -> Derivatives:
+        found: Derivatives = self.extras.get("sensitivity", {})
+        return found
 
-    def __getitem__(self, name: str) -> Any:
-        """An array in the order of its sets, NaN where a ragged one has no entry; a float for a scalar or an entry."""
-        tables = [pair for key in ("variables", "values", "multipliers") for pair in self._sections[key]]
+    def array(self, name: str) -> Any:
+        tables = [pair for key in ("variables", "values", "multipliers") for pair in self.sections[key]]
         for table, values in tables:
             if table.name == name:
                 return _shaped(table, values)
@@ -125,29 +142,16 @@ class Result:
         raise KeyError(f"no variable, let or constraint '{name}'{did_you_mean(name, [t.name for t, _ in tables])}")
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _FIELDS} | self._extras
+        return {name: getattr(self, name) for name in FIELDS} | self.extras
 
     def to_json(self) -> str:
-        return json.dumps(self.to_dict(), indent=2 if self._problem.size < 10_000 else None, allow_nan=False)
+        return json.dumps(
+            self.to_dict(), indent=2 if self.problem.size < _INDENTED_VARIABLES else None, allow_nan=False
+        )
 
-    def to_frame(self) -> Any:
-        """A pandas DataFrame with one row for each variable, payoff, multiplier and value."""
-        from gamec._api.frames import result_frame
-
-        return result_frame(self)
-
-    def __str__(self) -> str:
-        from gamec._rendering.terminal import render
-
-        return render(self)
-
-    def __repr__(self) -> str:
-        return f"<Result {self.status}, certificate={self.certificate}, gap={self.gap}>"
-
-    def _repr_html_(self) -> str:
-        from gamec._rendering.notebook import result_html
-
-        return result_html(self)
+    def long_rows(self) -> list[tuple[str, str, float | str | None]]:
+        """Every entry, under LONG_COLUMNS."""
+        return [(kind, name, value) for field, kind in KINDS.items() for name, value in getattr(self, field).items()]
 
 
 def _shaped(table: Table, values: Floats) -> Any:

@@ -1,0 +1,1 @@
+"""From a user's files and values to a compiled game that can be solved."""

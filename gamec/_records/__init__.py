@@ -1,0 +1,1 @@
+"""What loading, solving and checking give, as plain data."""
