@@ -53,7 +53,7 @@ def drive(
         loop.follow(iterates, max_iter if run.settings.max_iter is None else run.settings.max_iter)
         best = loop.conclude()
     status, message = _describe(run, best, loop)
-    message = " ".join(sentence(part) for part in dict.fromkeys([message, *best.notes, *run.notes]))
+    message = " ".join(sentence(part) for part in dict.fromkeys([message, *best.notes, *run.notes]) if part)
     seconds = time.perf_counter() - run.began
     return Outcome(
         status,
@@ -88,42 +88,48 @@ class _Loop:
         self._unchecked: Iterate | None = None
         self._diagnoses = 0
         self._give_up_at = math.inf
-        self.count = 0
+        self.count, self._limit, self._has_begun = 0, 0, False
         self.stopped: str | None = None
         self.evidence: tuple[Status, str] | None = None
         self.interrupted = False
 
     def follow(self, iterates: Iterator[Iterate], limit: int) -> None:
+        self._limit, self._run.take = limit, self.take
         try:
             if self._run.problem.model.externs:
                 from gamec.backends.core.externs import watching
 
                 with watching(self._run):
-                    self._take(iterates, limit)
+                    self._take_all(iterates)
             else:
-                self._take(iterates, limit)
+                self._take_all(iterates)
         except Stop as stop:
             self.stopped = str(stop)
         except KeyboardInterrupt:
             self.stopped, self.interrupted = "it was interrupted", True
 
-    def _take(self, iterates: Iterator[Iterate], limit: int) -> None:
-        for position, iterate in enumerate(iterates):
-            if iterate.is_step and self.count >= limit:
-                raise Stop(f"the limit of {limit} iteration{'' if limit == 1 else 's'} was reached")
-            if not np.isfinite(iterate.x).all():
-                raise Stop("the iterates left the range of numbers")
-            self.count += iterate.is_step
-            self._remember(iterate)
-            if self._observer and (iterate.is_step or position == 0):
-                self._observer(self.count, iterate)
-            if iterate.check and not self._check(iterate).accepted:
-                self._look_for_evidence()
-            elif iterate.check:
-                # After a doubtful pass the method goes on a while, for a point that needs no excuse.
-                self._give_up_at = min(self._give_up_at, self.count + (_FURTHER_STEPS if self.doubt else 0))
+    def _take_all(self, iterates: Iterator[Iterate]) -> None:
+        for iterate in iterates:
+            self.take(iterate)
             if self.count >= self._give_up_at:
                 return
+
+    def take(self, iterate: Iterate) -> None:
+        if iterate.is_step and self.count >= self._limit:
+            raise Stop(f"the limit of {self._limit} iteration{'' if self._limit == 1 else 's'} was reached")
+        if not np.isfinite(iterate.x).all():
+            raise Stop("the iterates left the range of numbers")
+        self.count += iterate.is_step
+        self._remember(iterate)
+        if self._observer and (iterate.is_step or not self._has_begun):
+            self._observer(self.count, iterate)
+        self._has_begun = True
+        if iterate.check and not self._check(iterate).accepted:
+            self._look_for_evidence()
+        elif iterate.check:
+            # After a doubtful pass the method goes on a while, for a point that needs no excuse.
+            self._give_up_at = min(self._give_up_at, self.count + (_FURTHER_STEPS if self.doubt else 0))
+        if self.count < self._give_up_at:
             self._run.check_time()
 
     def _remember(self, iterate: Iterate) -> None:
@@ -135,6 +141,10 @@ class _Loop:
         run = self._run
         x = np.clip(iterate.x, run.problem.lower, run.problem.upper)
         run.certificate = found = self._certify(run.problem, x, iterate.duals, run.settings)
+        if iterate.gains is not None and found.is_feasible and np.isnan(found.gains).any():
+            found.gains = np.where(np.isnan(found.gains), iterate.gains, found.gains)
+            found.gap = float(run.problem.weights @ found.gains)
+            found.notes.append("The gap and the gains are the method's own estimates")
         is_doubted = self._is_wary and found.accepted and run.settings.atol is None
         warning = doubt(run.problem, found) if is_doubted else None
         if (found.accepted and not warning) or found.is_better_than(self._best):
@@ -151,7 +161,7 @@ class _Loop:
         if failed is None or self.evidence or (failed.is_feasible and self._diagnoses >= _DIAGNOSES):
             return
         self._diagnoses += failed.is_feasible
-        self.evidence = diagnose(self._run.problem, failed)
+        self.evidence = failed.evidence or diagnose(self._run.problem, failed)
         if self.evidence:
             # A ray is no proof: the rivals may have one position that closes it, so the method goes on a while.
             self._give_up_at = self.count + (_FURTHER_STEPS if self.evidence[0] == Status.UNBOUNDED else 0)
@@ -171,6 +181,8 @@ def describe_success(problem: Problem, certificate: Certificate) -> tuple[Status
         return Status.FEASIBLE, "Every constraint holds"
     if certificate.by_gap:
         return Status.EQUILIBRIUM, f"The gap, {certificate.gap:.3g}, is within atol"
+    if problem.program.is_leader.any():
+        return Status.EQUILIBRIUM, ""  # the certificate's notes tell of each level
     if certificate.proved:
         return Status.EQUILIBRIUM, "No player can gain by deviating: each gain is bounded from above"
     return Status.EQUILIBRIUM, "A search found no move that gains, though this is not a proof"

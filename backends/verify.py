@@ -39,7 +39,7 @@ def verify(problem: Problem, x: Floats, given: Floats, settings: Settings) -> Ou
         assert best is not None
         status, message = describe_success(problem, best) if best.accepted else _refusal(problem, best, settings)
         warning = doubt(problem, best) if best.accepted and settings.atol is None else None
-    message = " ".join(map(sentence, [message, *best.notes]))
+    message = " ".join(map(sentence, filter(None, [message, *best.notes])))
     return Outcome(
         status, None, best, message, seconds=time.perf_counter() - began, warnings=[warning] if warning else []
     )

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from gamec.backends.certify.certificate import Feasibility, feasibility, price_fault
+from gamec.backends.certify.feasibility import Feasibility, feasibility
+from gamec.backends.certify.rule import add_multipliers, decide, no_gains
+from gamec.backends.certify.saturation import UNDERFLOW, saturation_fault
 from gamec.backends.core.run import Stop
 from gamec.backends.core.scales import Scales, reach
 from gamec.backends.core.settings import Settings
-from gamec.backends.core.verdict import Certificate, describe_gain
+from gamec.backends.core.verdict import Certificate, Gains
 from gamec.backends.derivative_free.descent import Memory
-from gamec.backends.derivative_free.goal import ESTIMATES, NOISY, share_of_tolerance
+from gamec.backends.derivative_free.goal import share_of_tolerance
 from gamec.backends.derivative_free.oracle import Oracle, View
 from gamec.backends.derivative_free.response import Response
 from gamec.backends.derivative_free.scales import player_scales
@@ -36,7 +38,7 @@ def certify_black_box(problem: Problem, x: Floats, duals: Floats | None, setting
     given = np.zeros(problem.rows) if duals is None else duals
     given = np.where(program.is_equality | program.is_priced, given, np.maximum(given, 0.0))
     blank = Scales(np.full(problem.players, np.nan), np.full(problem.rows, np.nan))
-    found = Certificate(x, given, blank, np.nan, np.full(problem.players, np.nan), np.nan, x, None)
+    found = Certificate.unmeasured(x, given, blank, np.nan, None)
     judge = _Judge(oracle, found, settings)
     with np.errstate(all="ignore"):
         try:
@@ -45,18 +47,10 @@ def certify_black_box(problem: Problem, x: Floats, duals: Floats | None, setting
         except Stop as stop:
             if ledger.is_searching:
                 raise  # the run ends here, and asks again for its best point
-            _leave_open(problem, judge.found, "" if str(stop) == ledger.reported else f": {stop}")
+            reason = "" if str(stop) == ledger.reported else f": {stop}"
+            judge.found.fault = f"the check could not be finished{reason}"
     judge.found.extras["calls"] = ledger.calls
     return judge.found
-
-
-def _leave_open(problem: Problem, found: Certificate, reason: str) -> None:
-    found.fault = f"the check could not be finished{reason}"
-    estimate = problem.cache.get(ESTIMATES, {}).get(found.x.tobytes())
-    if estimate is not None and np.isnan(found.gains).any():
-        found.gains = np.where(np.isnan(found.gains), estimate, found.gains)
-        found.gap = float(problem.weights @ found.gains)
-        found.notes.append("The gap and the gains are the method's own estimates")
 
 
 class _Judge:
@@ -64,15 +58,14 @@ class _Judge:
         self._oracle, self._problem, self.found, self._settings = oracle, oracle.problem, found, settings
 
     def examine(self, has_prices: bool) -> None:
-        problem, found, program = self._problem, self.found, self._problem.program
+        problem, program = self._problem, self._problem.program
         state = self._feasibility()
-        found.scales, found.violation, found.fault = state.scales, state.violation, state.fault
-        found.fault = found.fault or self._undefined_payoff()
+        self.found.scales, self.found.violation = state.scales, state.violation  # in case the calls run out here
+        self.found = found = state.certificate(problem, self.found.x, self.found.duals)
         if found.fault:
-            found.is_feasible = False
             return
         if problem.model.is_system:
-            found.gains, found.gap = np.zeros(problem.players), 0.0
+            decide(problem, found, no_gains(problem, found.x, is_proved=False), self._settings)
             return
         found.scales.players = np.full(problem.players, np.nan)
         found.scales.players = player_scales(self._oracle, found.x, found.duals)
@@ -91,10 +84,8 @@ class _Judge:
         distance = np.abs(oracle.whole.project(found.x) - found.x) / oracle.whole.units(found.x)
         is_outside = (found.x < oracle.whole.lower) | (found.x > oracle.whole.upper)
         ledger.is_muted = bool(is_outside.any() or distance.max() > max(self._settings.tol, 1e-6))
-        guarded = copy.copy(self._problem)
-        guarded.constraints = self._constraints_inside  # type: ignore[method-assign, assignment]
         with ledger.muted(ledger.is_muted):
-            return feasibility(guarded, found.x, found.duals, self._settings.tol)
+            return feasibility(self._problem, found.x, found.duals, self._settings.tol, self._constraints_inside)
 
     def _constraints_inside(self, points: Floats, duals: Floats) -> Floats:
         """For the rows' scales: those that need an extern are taken at the nearest points of the strategy sets."""
@@ -103,12 +94,6 @@ class _Judge:
         if not np.isnan(values).any():
             return values
         return np.where(np.isnan(values), self._problem.constraints(self._problem.project(points), duals), values)
-
-    def _undefined_payoff(self) -> str | None:
-        problem = self._problem
-        undefined = ~np.isfinite(problem.losses(self.found.x, self.found.duals)) & ~problem.program.is_leader
-        name = problem.model.player_name(int(np.argmax(undefined)))
-        return f"the payoff of {name} is undefined here" if undefined.any() else None
 
     def _fitted(self, duals: Floats, sought: Bools) -> Floats:
         from gamec.backends.derivative_free.multipliers import fit_multipliers
@@ -143,9 +128,16 @@ class _Judge:
             allowed[player] = max(wanted[player], _ULPS * noise[player])
             outcome = self._respond(view, wanted[player], noise[player])
             found.gains[player], found.deviation[view.positions], is_settled[player] = outcome
-        paid = np.where(priced & (found.duals != 0), np.abs(found.duals * state.rows), 0.0)
-        found.gap = float(problem.weights @ found.gains + paid.sum())
-        found.fault = self._fault(found, state, priced, allowed, is_settled)
+        gains = Gains(found.gains, found.deviation, found.scales.players, allowed - wanted, np.zeros_like(is_settled))
+        if not is_settled.all():
+            name = problem.model.player_name(int(np.argmin(is_settled)))
+            gains.doubt = f"no better move was found for {name}, but the search for one did not come to an end"
+        if not gains.exceed(settings.tol).any() or settings.atol is not None:
+            is_flat = (found.scales.players < UNDERFLOW + 1e3 * noise)[problem.owner]
+            losses = partial(problem.deviation_losses, found.x, duals=found.duals)
+            gains.doubt = saturation_fault(problem, found.x, is_flat, losses) or gains.doubt
+        add_multipliers(problem, gains, found.duals, state, priced, settings.tol)
+        decide(problem, found, gains, settings)
         doubted = (found.gains > allowed) | ~is_settled
         if not found.accepted and doubted.any() and (found.gains <= found.scales.players).all():
             self._remark_on_noise(found, int(np.argmax(np.where(doubted, found.gains, -1.0))))
@@ -154,22 +146,6 @@ class _Judge:
             if found.scales.players[player] > 0 or allowed[player] > settings.tol:
                 name = problem.model.player_name(player)
                 found.notes.append(f"Rounding in the payoff of {name} hides gains below {allowed[player]:.2g}")
-
-    def _fault(
-        self, found: Certificate, state: Feasibility, priced: Bools, allowed: Floats, is_settled: Bools
-    ) -> str | None:
-        problem, settings, gains = self._problem, self._settings, found.gains
-        fault = price_fault(problem, found.duals, state, priced, settings.tol)
-        if (gaining := ~(gains <= allowed)).any():
-            player = int(np.argmax(np.where(gaining, gains / np.maximum(found.scales.players, 1e-150), -1.0)))
-            fault = describe_gain(problem, player, gains[player], found.x, found.deviation)
-        has_signs = (found.duals >= 0)[priced & ~problem.program.is_equality].all()
-        if settings.atol is not None and found.gap <= settings.atol and has_signs:
-            fault = None
-        if fault is None and not is_settled.all():
-            name = problem.model.player_name(int(np.argmin(is_settled)))
-            return f"no better move was found for {name}, but the search for one did not come to an end"
-        return fault
 
     def _loss_rounding(self, found: Certificate) -> Floats:
         function, binding = self._problem.program.loss_function, self._problem.binding
@@ -203,7 +179,7 @@ class _Judge:
         noise, problem = noise_level(view.cost, view.space, view.own), self._problem
         if noise > self._settings.tol * found.scales.players[player] / 4 and (found.gains <= 10 * noise).all():
             advice = 10.0 ** np.ceil(np.log10(10 * noise * problem.weights.sum()))
-            problem.cache[NOISY] = found
+            found.is_noisy = True
             found.notes.append(
                 f"The payoff of {problem.model.player_name(player)} scatters by about {noise:.1g} between neighbouring "
                 f"points: make it smoother, or allow for that with --atol {advice:g}"

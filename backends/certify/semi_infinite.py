@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from gamec.backends.certify.certificate import certify, feasibility
+from gamec.backends.certify.certificate import certify
+from gamec.backends.certify.feasibility import feasibility
+from gamec.backends.certify.rule import decide, no_gains
 from gamec.backends.core.scales import Scales, reach
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.verdict import Certificate
@@ -47,16 +49,16 @@ def certify_semi_infinite(problem: Problem, x: Floats, duals: Floats | None, set
         if "finite part" not in problem.cache:
             problem.cache["finite part"] = sampled(problem, [], [])
         state = feasibility(problem.cache["finite part"], x, duals, settings.tol)
-        fault, unknown = state.fault or _fault(families, surveys), np.full(problem.players, np.nan)
-        if fault:
-            found = Certificate(x, duals, state.scales, state.violation, unknown, np.nan, x, fault, is_feasible=False)
-        elif problem.model.is_system:
-            found = Certificate(x, duals, state.scales, state.violation, np.zeros(problem.players), 0.0, x, None)
-            found.proved = not problem.model.externs
-        else:
+        found = Certificate.unmeasured(
+            x, duals, state.scales, state.violation, state.fault or _fault(families, surveys)
+        )
+        if found.is_feasible and problem.model.is_system:
+            decide(problem, found, no_gains(problem, x, is_proved=not problem.model.externs), settings)
+        elif found.is_feasible:
             found = _Gains(problem, Position(x, duals), surveys, settings).judge()
     found.violation = max([found.violation, *(float(s.peaks.values.max(initial=0.0)) for s in surveys)])
-    found.proved = found.proved and all(s.is_proved for s in surveys) and not _has_unlisted(problem)
+    if found.measured and (_has_unlisted(problem) or not all(s.is_proved for s in surveys)):
+        found.proved, found.measured.is_proved = False, np.zeros(problem.players, dtype=bool)
     found.duals = found.duals[: problem.rows]
     found.scales = Scales(found.scales.players, found.scales.rows[: problem.rows])
     _report(found, families, surveys)

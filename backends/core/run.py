@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,7 @@ class Iterate:
     gap: float | None = None  # the method's own value of ψ, if it has one
     check: bool = False
     is_step: bool = True  # False for a point that is offered again, or that cost no step
+    gains: Floats | None = None  # the method's own estimates, to report if no certificate can be finished
 
 
 class Stop(Exception):
@@ -43,6 +45,8 @@ class Run:
     warnings: list[str] = field(default_factory=list)
     tried: list[str] = field(default_factory=list)
     certificate: Certificate | None = None  # of the last iterate that was checked
+    # The driver's own: a method that works through callbacks hands its steps to this rather than yielding them.
+    take: Callable[[Iterate], None] = lambda _: None
     began: float = field(default_factory=time.perf_counter)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from gamec.dsl.array_types import Floats
 _RANGE = 0.1
 _NEAR = 1e-2
 _STEEPEST = 1e4
+Rows = Callable[[Floats, Floats], Floats]  # the constraints at some points and multipliers
 
 
 @dataclass
@@ -35,7 +37,7 @@ def low_quantile(samples: Floats) -> Floats:
     return np.take_along_axis(np.sort(np.where(is_finite, samples, np.nan), axis=0), rank[None], axis=0).ravel()
 
 
-def measure(problem: Problem, x: Floats, duals: Floats, constraints: Floats) -> Scales:
+def measure(problem: Problem, x: Floats, duals: Floats, constraints: Floats, rows_at: Rows | None = None) -> Scales:
     """Changes of payoff come from gradients, so that a large constant in a payoff does not blur them."""
     rng = np.random.default_rng(0)  # the certificate must not depend on the method's seed
     is_large = problem.size + problem.rows > 5000
@@ -43,7 +45,7 @@ def measure(problem: Problem, x: Floats, duals: Floats, constraints: Floats) -> 
     scales = np.full(problem.players + problem.rows, np.nan)
     for shrink in (1.0, 1e-1, 1e-3, 1e-6):  # if the payoffs' domain is narrow
         radii = shrink * np.repeat([1.0, _NEAR], [far, near])[:, None]
-        sampler = _Sampler(problem, x, duals, constraints, shrink)
+        sampler = _Sampler(problem, x, duals, constraints, shrink, rows_at or problem.constraints)
         changes = np.concatenate([sampler.changes(r, rng) for r in (radii[:, None] if is_large else [radii])])
         # Where a payoff explodes within the range, what it does close by is the better guide.
         found = np.fmin(low_quantile(changes[:far]), _STEEPEST * np.fmax.reduce(changes[far:]))
@@ -56,7 +58,10 @@ def measure(problem: Problem, x: Floats, duals: Floats, constraints: Floats) -> 
 
 
 class _Sampler:
-    def __init__(self, problem: Problem, x: Floats, duals: Floats, constraints: Floats, shrink: float) -> None:
+    def __init__(
+        self, problem: Problem, x: Floats, duals: Floats, constraints: Floats, shrink: float, rows_at: Rows
+    ) -> None:
+        self._rows_at = rows_at
         self._problem, self._x, self._duals, self._constraints = problem, x, duals, constraints
         radius = reach(x)
         lower, upper = problem.declared_box  # a frozen rival varies too, or it could leave a player no scale at all
@@ -68,7 +73,7 @@ class _Sampler:
         problem, shape = self._problem, (len(radii), self._problem.size)
         points = self._x + radii * (rng.random(shape) * self._width - self._below)
         duals = self._duals + radii * reach(self._duals) * rng.uniform(-1, 1, (len(radii), problem.rows))
-        rows = np.abs(problem.constraints(points, duals) - self._constraints) if problem.rows else duals
+        rows = np.abs(self._rows_at(points, duals) - self._constraints) if problem.rows else duals
         if problem.program.has_externs or problem.model.is_system:
             return np.concatenate([np.zeros((len(radii), problem.players)), rows], axis=1)
         moves = rng.random(shape) - 0.5

@@ -16,8 +16,6 @@ from gamec.compiler.graph.rounding import EPSILON
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-ESTIMATES = "gains that the method estimated"  # in Problem.cache: by point, for a certificate that runs out of calls
-NOISY = "the last certificate that noise in a payoff kept from passing"  # in Problem.cache
 _BELOW_TOL = 1e-3
 
 
@@ -36,7 +34,6 @@ class Goal:
         self._measured_at: Floats | None = None
         self.scales = np.zeros(run.problem.players)
         self._margin = 0.5
-        self._least_gap = np.inf
 
     def locate(self, x: Floats, duals: Floats | None = None) -> bool:
         """Whether the scales fell so far that gains which were measured before are now too rough."""
@@ -64,7 +61,7 @@ class Goal:
         """After a refusal. Whether the certificate found a gain far away, which no local search would."""
         refused = self.run.certificate
         assert refused is not None
-        if self.run.problem.cache.get(NOISY) is refused:
+        if refused.is_noisy:
             raise Stop("the gains that are left are as small as the noise in the payoffs")
         if refused.is_feasible and np.isfinite(refused.scales.players).all():
             self._measured_at, self.scales = refused.x, refused.scales.players
@@ -77,12 +74,7 @@ class Goal:
     def iterate(
         self, x: Floats, duals: Floats | None, gains: Floats, *, check: bool = False, paid: float = 0.0
     ) -> Iterate:
-        problem = self.run.problem
-        gap = float(problem.weights @ gains + paid)
-        if problem.program.has_externs and (gap <= self._least_gap or check):
-            self._least_gap = min(gap, self._least_gap)
-            problem.cache.setdefault(ESTIMATES, {})[x.tobytes()] = gains
-        return Iterate(x, duals, gap, check)
+        return Iterate(x, duals, float(self.run.problem.weights @ gains + paid), check, gains=gains)
 
 
 def from_start(run: Run, iterates: Iterator[Iterate]) -> Iterator[Iterate]:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import time
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gamec.backends.certify.certificate import feasibility
+from gamec.backends.certify.feasibility import feasibility
+from gamec.backends.certify.rule import decide
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.status import Status
-from gamec.backends.core.verdict import Certificate, describe_gain
-from gamec.backends.driver import Observer, Outcome, sentence
+from gamec.backends.core.verdict import Certificate
+from gamec.backends.driver import Observer, Outcome, drive
+from gamec.backends.methods.auto import MAX_ITER
 from gamec.backends.stages.descent import reduced_multipliers
 from gamec.backends.stages.exact import Enumerated, enumerate_optimum
 from gamec.backends.stages.levels import Levels
@@ -41,24 +44,44 @@ class _Optimum:
 
 
 def solve_leader(run: Run, observer: Observer | None = None) -> Outcome:
-    levels = Levels(run.problem)
-    if observer:
-        observer(0, Iterate(run.start, is_step=False))
-    with np.errstate(all="ignore"):
-        search = Search(levels, run, observer)
-        optimum = _optimum(levels, search, run, [])
-        best = optimum.best or search.best
-        x, duals = (best.x, best.duals) if best else (run.start, np.zeros(run.problem.rows))
-        found = _at_point(levels, x, duals, run.settings, best.certificate if best else None)
+    solver = _Solver(run)
+    return drive(run, "auto", solver.iterate(), MAX_ITER, solver.certify, observer)
+
+
+class _Solver:
+    """The certificate would solve the leader's problem once more, so here it is handed the optimum that was found."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._levels = run, Levels(run.problem)
+        self._search = Search(self._levels, run)
+        self._optimum = _Optimum(is_searched=False)
+
+    def iterate(self) -> Iterator[Iterate]:
+        run = self._run
+        yield Iterate(run.start, is_step=False)
+        self._optimum = optimum = _optimum(self._levels, self._search, run, [])
+        run.evaluations["payoff"] = self._search.count
+        best = optimum.best or self._search.best
+        last = Iterate(best.x, best.duals, is_step=False) if best else Iterate(run.start, is_step=False)
+        yield replace(last, check=not optimum.stopped)
+        if optimum.interrupted:
+            raise KeyboardInterrupt
+        if optimum.stopped:
+            raise Stop(optimum.stopped)
+        if not optimum.failure:
+            run.notes.append("--fix on the leader's variables shows the followers' game alone")
+
+    def certify(self, problem: Problem, x: Floats, duals: Floats | None, settings: Settings) -> Certificate:
+        levels, best = self._levels, self._optimum.best
+        best = best if best and np.array_equal(best.x, x) else None
+        found = _at_point(levels, x, duals, settings, best.certificate if best else None)
         if found.accepted and best:
             found.duals = _with_own_multipliers(levels, best)
         if found.accepted:
-            _judge_leader(levels, found, optimum, run.settings)
-    status, message = _describe(found, optimum)
-    message = " ".join(map(sentence, filter(None, [message, *found.notes])))
-    evaluations = {"gap": 0, "payoff": search.count}
-    seconds = time.perf_counter() - run.began
-    return Outcome(status, "auto", found, message, search.count, evaluations, seconds, interrupted=optimum.interrupted)
+            _judge_leader(levels, found, self._optimum, settings)
+        if failure := self._optimum.failure:
+            found.evidence, found.fault, found.notes = failure, found.fault or failure[1], []
+        return found
 
 
 def certify_leader(problem: Problem, x: Floats, duals: Floats | None, settings: Settings) -> Certificate:
@@ -74,7 +97,7 @@ def certify_leader(problem: Problem, x: Floats, duals: Floats | None, settings: 
         if not found.accepted:
             return found
         run = Run(problem, replace(settings, start=None, options={}))
-        optimum = _optimum(levels, Search(levels, run, None), run, [np.concatenate([x, found.duals])])
+        optimum = _optimum(levels, Search(levels, run), run, [np.concatenate([x, found.duals])])
         if optimum.interrupted:
             raise KeyboardInterrupt
         _judge_leader(levels, found, optimum, settings)
@@ -174,39 +197,38 @@ def _at_point(
 
 
 def _judge_leader(levels: Levels, found: Certificate, optimum: _Optimum, settings: Settings) -> None:
-    """Adds the leader's gain to a certificate that the followers have passed."""
+    """Adds the leader's gain to those of the followers, who have passed."""
+    assert found.measured is not None
     player, best, loss = levels.player, optimum.best, float(levels.loss(found.x, found.duals))
+    gains, size = copy.deepcopy(found.measured), found.scales.players[player]
     # A black-box equilibrium is known to about the square root of the tolerance, and the leader's loss with it.
-    tol = settings.tol**0.5 if levels.followers.program.has_externs else settings.tol
-    allowed = tol * found.scales.players[player] + _ULPS * levels.rounding(found.x, found.duals)
+    blur = settings.tol**0.5 * size if levels.followers.program.has_externs else 0.0
+    gains.sizes[player], gains.rounding[player] = size, blur + _ULPS * levels.rounding(found.x, found.duals)
     gain = max(0.0, loss - best.loss) if best and not best.excess else 0.0
-    is_global = loss - optimum.floor <= allowed
-    found.gains[player] = max(gain, loss - optimum.floor) if is_global else gain
-    found.gap += found.gains[player]
+    gains.is_proved[player] = is_global = loss - optimum.floor <= gains.allowed(settings.tol)[player]
+    gains.amounts[player] = max(gain, loss - optimum.floor) if is_global else gain
+    is_beaten = gains.exceed(settings.tol)[player]
     if optimum.failure and optimum.failure[0] != Status.INFEASIBLE:
-        found.fault = optimum.failure[1]
-        found.gains[player] = found.gap = np.inf if optimum.failure[0] == Status.UNBOUNDED else np.nan
-    elif best and gain > allowed and not (settings.atol is not None and found.gap <= settings.atol):
-        found.deviation, found.fault = best.x, _describe_gain(levels, gain, found.x, best.x)
+        gains.amounts[player], gains.doubt = np.nan, optimum.failure[1]
+    elif best and is_beaten:
+        gains.moves = best.x
     elif not (is_global or optimum.is_searched):
-        found.fault = f"the followers are in equilibrium, but it is not known whether {levels.name} can do better"
-        found.gains[player] = found.gap = np.nan
-    else:
-        _explain(levels, found, optimum, is_global)
-    found.proved = found.proved and is_global
+        gains.amounts[player] = np.nan
+        gains.doubt = f"the followers are in equilibrium, but it is not known whether {levels.name} can do better"
+    are_followers_proved = found.proved
+    if decide(levels.problem, found, gains, settings).accepted:
+        _explain(levels, found, optimum, is_global, are_followers_proved)
+    elif optimum.failure and optimum.failure[0] == Status.UNBOUNDED:
+        found.gains[player], found.gap, found.is_undecided = np.inf, np.inf, False
 
 
-def _describe_gain(levels: Levels, gain: float, x: Floats, better: Floats) -> str:
-    if np.allclose(better[levels.own], x[levels.own], rtol=1e-9, atol=1e-9):
-        return f"{levels.name} gains {gain:.6g} at another equilibrium of the followers, who break ties in its favour"
-    return describe_gain(levels.problem, levels.player, gain, x, better)
-
-
-def _explain(levels: Levels, found: Certificate, optimum: _Optimum, is_global: bool) -> None:
+def _explain(levels: Levels, found: Certificate, optimum: _Optimum, is_global: bool, is_proved: bool) -> None:
     doubt = f"the search ended early, as {optimum.stopped}" if optimum.stopped else optimum.doubt
     verdict = f"global: {optimum.proof}" if is_global else f"only the best found, without proof: {doubt}"
-    how = "each gain is bounded from above" if found.proved else "a search found no move that gains"
-    found.notes += [f"The followers are in equilibrium: {how}", f"The optimum of {levels.name} is {verdict}", _TIES]
+    how = "each gain is bounded from above" if is_proved else "a search found no move that gains"
+    if not found.by_gap:
+        found.notes += [f"The followers are in equilibrium: {how}", f"The optimum of {levels.name} is {verdict}"]
+    found.notes.append(_TIES)
     summary = {"name": levels.name, "optimum": "global" if is_global else "best_found", "ties": "optimistic"}
     found.extras = {**found.extras, "leader": summary}
 
@@ -220,14 +242,3 @@ def _with_own_multipliers(levels: Levels, best: Response) -> Floats:
     elif len(levels.rows):
         duals[levels.rows] = reduced_multipliers(levels, best)
     return duals
-
-
-def _describe(found: Certificate, optimum: _Optimum) -> tuple[Status, str]:
-    if optimum.failure:
-        found.fault, found.notes = found.fault or optimum.failure[1], []
-        return optimum.failure
-    if found.accepted:
-        return Status.EQUILIBRIUM, ""
-    why = f": {optimum.stopped}" if optimum.stopped else ""
-    advice = "Try another --start or tighter bounds; --fix on the leader's variables shows the followers' game alone"
-    return Status.NOT_CONVERGED, f"No optimum of the leader was found{why}. At the best point {found.fault}. {advice}"

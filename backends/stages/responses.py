@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from gamec.backends.certify.certificate import feasibility
+from gamec.backends.certify.feasibility import feasibility
 from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import central_point, nearby_points

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,8 +28,8 @@ _KEPT_ENTRIES = 2e7
 class Search:
     """`found` holds the responses that were seen, and `has_optimum` says that some local search ran to its end."""
 
-    def __init__(self, levels: Levels, run: Run, observer: Callable[[int, Iterate], None] | None) -> None:
-        self._levels, self._problem, self._run, self._observer = levels, levels.problem, run, observer
+    def __init__(self, levels: Levels, run: Run) -> None:
+        self._levels, self._problem, self._run = levels, levels.problem, run
         self._rng = run.rng
         self.responses = Responses(levels, run, self._record)
         self.found: list[Response] = []
@@ -41,8 +41,7 @@ class Search:
         self.count += 1
         if response:
             self.found.append(response)
-            if self._observer:
-                self._observer(self.count, Iterate(response.x, response.duals))
+            self._run.take(Iterate(response.x, response.duals))
             if len(self.found) * len(response.z) > _KEPT_ENTRIES and len(self.found) > 40:
                 self.found = sorted(self.found, key=lambda r: r.rank)[: len(self.found) // 2]
 
@@ -52,9 +51,8 @@ class Search:
 
     def check_limits(self) -> None:
         self._run.check_time()
-        for limit, unit in ((self._run.settings.max_iter, "iterations"), (self._run.settings.max_evals, "evaluations")):
-            if limit is not None and self.count >= limit:
-                raise Stop(f"the limit of {limit} {unit} was reached")
+        if (limit := self._run.settings.max_evals) is not None and self.count >= limit:
+            raise Stop(f"the limit of {limit} evaluations was reached")
 
     @property
     def best(self) -> Response | None:
