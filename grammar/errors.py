@@ -44,7 +44,10 @@ class Place:
 
 
 class GameError(Exception):
-    """Bad input. `file`, `line` and `column` say where, and are None where that has no meaning."""
+    """Bad input. `message` says what is wrong, and `others` holds the errors that were found with it.
+
+    `file`, `line` and `column` say where, and are None where that has no meaning. A `place` in a model gives all three.
+    """
 
     def __init__(
         self,
