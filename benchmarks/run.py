@@ -4,9 +4,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-BENCHMARKS = ("speed", "sweep", "concavity", "fejer_steps", "minarchenko", "chernov")
+BENCHMARKS = ("speed", "sweep", "concavity", "fejer_steps", "minarchenko", "chernov", "trust/run")
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:
         print(f"\n## {name}\n", flush=True)
-        subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
+        subprocess.run([sys.executable, Path(__file__).parent / f"{name}.py"], check=True)
