@@ -66,7 +66,8 @@ def _lost_slopes(problem: Problem, x: Floats, duals: Floats, scales: Scales) -> 
     if not is_far.any():
         return scale < UNDERFLOW
     noise = output_error(function, function.plan.run(problem.binding, problem.inputs(x, duals)), problem.binding)
-    return (scale < UNDERFLOW) | (is_far & (noise * reach(x) > 1e-3 * scale * problem.weights[problem.owner]))
+    is_lost: Bools = (scale < UNDERFLOW) | (is_far & (noise * reach(x) > 1e-3 * scale * problem.weights[problem.owner]))
+    return is_lost
 
 
 class _Gains:

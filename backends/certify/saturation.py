@@ -29,13 +29,16 @@ def saturation_fault(problem: Problem, x: Floats, is_flat: Bools, losses: Losses
         suspects = np.flatnonzero(is_flat & np.isinf(side) & (x != back))
         if not len(suspects):
             continue
-        line = _Line(problem, x, losses, np.isin(np.arange(problem.size), suspects) * sign)
+        line = _Line(problem, x, losses, np.where(np.isin(np.arange(problem.size), suspects), sign, 0.0))
         suspects = suspects[np.isfinite(line.fall_behind())[problem.owner[suspects]]]
         suspects = suspects[np.lexsort((-np.abs(x[suspects]), problem.owner[suspects]))]
         ranks = np.arange(len(suspects)) - np.searchsorted(problem.owner[suspects], problem.owner[suspects])
         for rank in range(min(ranks.max(initial=-1) + 1, _MOST_TRIED)):
             is_tried = np.isin(np.arange(problem.size), suspects[ranks == rank])
-            if (is_ceiling := is_tried & _Line(problem, x, losses, is_tried * sign).levels_off()[problem.owner]).any():
+            if (
+                is_ceiling := is_tried
+                & _Line(problem, x, losses, np.where(is_tried, sign, 0.0)).levels_off()[problem.owner]
+            ).any():
                 j = int(np.argmax(is_ceiling))
                 player, name = problem.model.player_name(int(problem.owner[j])), problem.model.variable_name(j)
                 way = f"{name} {'grows' if sign > 0 else 'falls'}"
@@ -65,7 +68,7 @@ class _Line:
         is_open = self._problem.owners_of(self._step != 0)
         for distance in _BEHIND:
             if is_open.any():
-                is_lower = is_open & (self._rise(-distance * is_open) > _VISIBLE * self._noise)
+                is_lower = is_open & (self._rise(np.where(is_open, -distance, 0.0)) > _VISIBLE * self._noise)
                 found[is_lower], is_open = -distance, is_open & ~is_lower
         return found
 
@@ -74,7 +77,7 @@ class _Line:
         is_ceiling: Bools = np.isfinite(behind)
         for distance in _AHEAD:
             if is_ceiling.any():  # a plateau is no ceiling if the payoff falls again beyond it
-                is_ceiling &= ~(self._rise(distance * is_ceiling) > self._noise)
+                is_ceiling &= ~(self._rise(np.where(is_ceiling, distance, 0.0)) > self._noise)
         if is_ceiling.any() and (program.has_kinks or program.has_externs):  # or a payoff cannot be flat in part
             is_ceiling &= ~self._ends_in_a_kink(np.where(is_ceiling, behind, 0.0))
         return is_ceiling
