@@ -23,6 +23,8 @@ from gamec.dsl.model import Table
 from gamec.grammar.errors import GameError
 
 _NAMED = 4  # in a warning, before "and N more"
+# A point's precision, and the error allowed in a slope: Newton is exact to rounding, other solvers to their tolerance.
+_BY_NEWTON, _BY_SOLVING = (1e-14, 1e-5), (1e-8, 2e-2)
 _NEARBY_TOL = 1e-10  # tighter than the default, since a difference quotient magnifies the error
 
 
@@ -90,8 +92,7 @@ class _Analysis:
         if self._has_kkt and (solution := polished(game.problem, self._x, duals)):
             self._linear = Linearised(*solution)
             self._x, self._is_undetermined = self._linear.x, self._linear.is_undetermined
-        # Newton's answers are exact to rounding; the others only as far as their tolerances go.
-        self._precision, self._trusted = (1e-14, 1e-5) if self._has_kkt else (1e-8, 2e-2)
+        self._precision, self._trusted = _BY_NEWTON if self._has_kkt else _BY_SOLVING
 
     def by(self, entries: Sequence[tuple[Table, int]]) -> tuple[Derivatives, list[str]]:
         """The derivatives, and the warnings that go with them."""

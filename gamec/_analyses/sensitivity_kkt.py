@@ -16,13 +16,13 @@ from gamec.dsl.array_types import Bools, Floats
 Nearby = Callable[[float], Problem]  # the problem after a change of one param
 
 _TIE = 1e-9  # in the solver's scaled units, where typical values are 1
-_FREE_TO_DRIFT = 1e-4
-_CONSISTENT = 1e-8
-_TRUSTED = 1e-6
-_ROUNDING = 1e-15
-_POLISH_REACH = 1e-2
-_PIVOTS = 40
-_BLOCK_PIVOTS = 8
+_FREE_TO_DRIFT = 1e-4  # of a probe of size 1: well above what a regular solve loses
+_CONSISTENT = 1e-8  # a larger relative residual means that the linear system has no solution
+_TRUSTED = 1e-6  # the relative error allowed in a partial slope
+_ROUNDING = 1e-15  # a few ulps of the largest move, reported as 0
+_POLISH_REACH = 1e-2  # a solution further away is another equilibrium
+_PIVOTS = 40  # then the derivative is left to nearby equilibria
+_BLOCK_PIVOTS = 8  # before single pivots take over
 
 
 def polished(problem: Problem, x: Floats, duals: Floats) -> tuple[Complementarity, Point] | None:
@@ -59,16 +59,16 @@ def _product(system: Complementarity, point: Point) -> Callable[[Floats], Floats
 
 
 class Linearised:
-    """Each unknown is held on a bound, free, or tied: on a bound, but with nothing pressing it there."""
+    """Each unknown is held on a bound, free, or tied: on a bound whose multiplier is 0 (weakly active)."""
 
     def __init__(self, system: Complementarity, point: Point) -> None:
         self._system, self._point, self._count = system, point, system.strategies
         self.x, self.duals = (point.z[span] for span in system.conditions.spans[:2])
         self._field = system.conditions.residual(point.values)  # the point's own is 0 for frozen unknowns
-        pressure = system.weights * self._field
+        multipliers = system.weights * self._field
         on_lower, on_upper = (np.abs(point.z - bound) <= _TIE * system.units for bound in (system.lower, system.upper))
-        self._is_upper = np.where(system.is_frozen, pressure < 0, on_upper)
-        self._is_slack = np.abs(pressure) <= _TIE
+        self._is_upper = np.where(system.is_frozen, multipliers < 0, on_upper)
+        self._is_slack = np.abs(multipliers) <= _TIE
         self._is_tied = (on_lower | on_upper) & self._is_slack & ~system.is_frozen
         self._is_held = (on_lower | on_upper) & ~self._is_tied
         self._times = _product(system, point)
@@ -92,7 +92,7 @@ class Linearised:
         return (np.abs(lost) > _FREE_TO_DRIFT)[: self._count] & ~held[: self._count]
 
     def tie(self) -> str | None:
-        """One bound or constraint that is reached without pressure, in the model's terms."""
+        """One bound or constraint that is reached with a multiplier of 0, in the model's terms."""
         problem = self._system.problem
         if not self._is_tied.any():
             return None
@@ -145,11 +145,11 @@ class Linearised:
         for pivot in range(_PIVOTS):
             right = np.where(held, bound, -field)
             move = np.where(held, bound, self._factorized(held).solve(right, refinements=8))
-            pressure, scale = self._times(move) + field, np.abs(right).max()
-            room = inwards * np.where(held, pressure, move - bound)
+            multipliers, scale = self._times(move) + field, np.abs(right).max()
+            room = inwards * np.where(held, multipliers, move - bound)
             wrong = np.flatnonzero(self._is_tied & (room < -_TIE * scale))
             if not len(wrong):
-                return move if np.abs(pressure[~held]).max(initial=0.0) <= _CONSISTENT * scale else None
+                return move if np.abs(multipliers[~held]).max(initial=0.0) <= _CONSISTENT * scale else None
             # Switching all at once is quick but may cycle; switching the first alone is Murty's rule.
             held = held.copy()
             held[wrong if pivot < _BLOCK_PIVOTS else wrong[0]] ^= True

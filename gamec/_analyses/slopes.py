@@ -11,9 +11,9 @@ from gamec.dsl.array_types import Floats
 from gamec.grammar.errors import GameError
 
 FIRST_STEP = 2.0**-7  # of the number's size
-_SHRINK = 4.0
-_ORDER = 4
-_EXACT = 1e-11
+_SHRINK = 4.0  # a power of 2, so that the steps stay exact
+_ORDER = 4  # higher orders only magnify rounding
+_EXACT = 1e-11  # a relative error at which shorter steps gain nothing
 _ULPS = 8 * np.finfo(float).eps
 
 

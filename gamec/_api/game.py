@@ -185,6 +185,6 @@ class Game:
         return f"<Game {self.title or problem.model.file!r}: {problem.players} players, {problem.size} variables>"
 
     def _repr_html_(self) -> str:
-        from gamec._rendering.notebook import game_html
+        from gamec._rendering.html_page import game_html
 
         return game_html(self._problem, self._compiled.recipe)

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from gamec._records.equilibria import EquilibriaRecord
 from gamec._records.result import FIELDS, LONG_COLUMNS, ResultRecord
-from gamec._rendering.equilibria_text import equilibria_text
-from gamec._rendering.terminal import result_text
+from gamec._rendering.terminal import equilibria_text, result_text
 from gamec.grammar.errors import GameError
 
 if TYPE_CHECKING:
@@ -43,7 +42,7 @@ class Result:
 
     def __getattr__(self, name: str) -> Any:
         if name in FIELDS:
-            return getattr(self._record, name)
+            return self._record.field(name)
         if name != "_record" and name in self._record.extras:  # a copy is asked before it has its record
             return self._record.extras[name]
         raise AttributeError(f"a result has no field {name!r}")
@@ -84,7 +83,7 @@ class Result:
         return f"<Result {self.status}, certificate={self.certificate}, gap={self.gap}>"
 
     def _repr_html_(self) -> str:
-        from gamec._rendering.notebook import result_html
+        from gamec._rendering.html_page import result_html
 
         return result_html(self._record)
 
@@ -172,6 +171,6 @@ class Report:
         )
 
     def _repr_html_(self) -> str:
-        from gamec._rendering.notebook import report_html
+        from gamec._rendering.html_page import report_html
 
         return report_html(self._record)

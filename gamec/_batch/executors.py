@@ -19,10 +19,10 @@ from gamec.grammar.errors import GameError
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
-_ATTEMPTS = 2
-_CONNECT_SECONDS = 10
-_POLL_SECONDS = 5
-_QUEUED_PER_THREAD = 3
+_ATTEMPTS = 2  # one death may be bad luck; two are the task's doing
+_CONNECT_SECONDS = 10  # then the address is taken to be wrong
+_POLL_SECONDS = 5  # how soon new workers, or a lost scheduler, are noticed
+_QUEUED_PER_THREAD = 3  # so that no worker waits for a round trip
 _THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -31,7 +31,7 @@ class Executor(Protocol):
         """Each task with its answer, as they finish; with None if it keeps killing the worker that takes it.
 
         Tasks are drawn only as workers come free. What the job raises is raised here. Closing the generator ends
-        the work. The job and the tasks must pickle.
+        the work. The job and the tasks must pickle, and the job never answers None.
         """
 
 
@@ -68,22 +68,15 @@ class Processes:
                 workers[-1].give(task)
             while busy := {worker.pipe: worker for worker in workers if worker.is_busy}:
                 worker = busy[wait(list(busy))[0]]
-                try:
-                    answer = worker.take()
-                except _Died:
-                    if worker.retry():
-                        continue
-                    answer = None
+                answer = worker.take()
+                if answer is None and worker.retry():
+                    continue
                 yield worker.task, answer
                 for task in itertools.islice(pending, 1):
                     worker.give(task)
         finally:
             for worker in workers:
                 worker.stop()
-
-
-class _Died(Exception):
-    pass
 
 
 class _Worker:
@@ -108,13 +101,14 @@ class _Worker:
             self.pipe.send(task)
 
     def take(self) -> Any:
+        """The answer, or None if the worker died."""
         self.is_busy = False
         try:
             succeeded, answer = self.pipe.recv()
         except (EOFError, OSError):
             self.stop()
             self._start()
-            raise _Died from None
+            return None
         if not succeeded:
             raise answer
         return answer

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from gamec.backends.methods import registry
 from gamec.backends.solve import solve
 from gamec.grammar.errors import GameError
 
-_RANDOM_STARTS = 24
+_RANDOM_STARTS = 24  # whatever the number of workers, so that the answer does not depend on it
 
 
 @dataclass
@@ -81,61 +81,55 @@ def solve_in_parallel(
         settings = replace(settings, options={**settings.options, "starts": max(0, declared["starts"].low)})
     deadline = None if settings.time_limit is None else time.time() + settings.time_limit
     job = _Job(RemoteGame(game, externs), method, settings, observer is not None, deadline)
-    race = _Race(count, deadline)
-    race.run(executor, job)
-    chosen = race.chosen()
+    chosen = _chosen(*_race(executor, job, count))
     if observer:
         for iteration, iterate in chosen.iterates:
             observer(iteration, iterate)
     return game.result(game.runnable(), replace(chosen.outcome, seconds=time.perf_counter() - began))
 
 
-class _Race:
-    def __init__(self, count: int, deadline: float | None) -> None:
-        self._count, self._deadline = count, deadline
-        self._attempts: dict[int, _Attempt | None] = {}
-        self._winner: int | None = None
-        self._interrupted = False
+def _race(executor: Executor, job: _Job, count: int) -> tuple[dict[int, _Attempt | None], int | None, bool]:
+    """The attempts by number, the winner's number, and whether the user interrupted."""
+    attempts: dict[int, _Attempt | None] = {}
+    winner = None
 
-    def _numbers(self) -> Iterator[int]:
-        for number in range(self._count):
-            if self._winner is not None or (number and self._deadline is not None and time.time() >= self._deadline):
-                return
-            yield number
+    def is_wanted(number: int) -> bool:
+        return winner is None and not (number and job.deadline is not None and time.time() >= job.deadline)
 
-    def run(self, executor: Executor, job: _Job) -> None:
-        try:
-            with closing(executor.run(job, self._numbers())) as answers:
-                for number, attempt in answers:
-                    self._attempts[number] = attempt
-                    if attempt and attempt.settles and (self._winner is None or number < self._winner):
-                        self._winner = number
-                    if self._winner is not None and all(k in self._attempts for k in range(self._winner)):
-                        return
-        except KeyboardInterrupt:
-            if not any(self._attempts.values()):
-                raise
-            self._interrupted = True
+    try:
+        with closing(executor.run(job, takewhile(is_wanted, range(count)))) as answers:
+            for number, attempt in answers:
+                attempts[number] = attempt
+                if attempt and attempt.settles and (winner is None or number < winner):
+                    winner = number
+                if winner is not None and all(k in attempts for k in range(winner)):
+                    break
+    except KeyboardInterrupt:
+        if not any(attempts.values()):
+            raise
+        return attempts, winner, True
+    return attempts, winner, False
 
-    def chosen(self) -> _Attempt:
-        """The winner, or else the best point of all, with the work of every start up to it."""
-        last = self._count if self._winner is None else self._winner
-        counted = [attempt for number, attempt in sorted(self._attempts.items()) if attempt and number <= last]
-        if not counted:
-            raise GameError("every worker died while solving; run without --jobs or --cluster to see why")
-        best = counted[0]
-        for attempt in counted[1:]:
-            if attempt.settles or attempt.outcome.certificate.is_better_than(best.outcome.certificate):
-                best = attempt
-        if self._winner is None:
-            note = f" This is the best of {len(counted)} starts."
-        else:
-            note = f" It came from random start {self._winner}." if self._winner else ""
-        outcome = replace(
-            best.outcome,
-            message=best.outcome.message + note,
-            iterations=sum(attempt.outcome.iterations for attempt in counted),
-            evaluations={key: sum(a.outcome.evaluations[key] for a in counted) for key in best.outcome.evaluations},
-            interrupted=self._interrupted,
-        )
-        return _Attempt(outcome, best.iterates)
+
+def _chosen(attempts: dict[int, _Attempt | None], winner: int | None, interrupted: bool) -> _Attempt:
+    """The winner, or else the best point of all, with the work of every start up to it."""
+    last = max(attempts, default=0) if winner is None else winner
+    counted = [attempt for number, attempt in sorted(attempts.items()) if attempt and number <= last]
+    if not counted:
+        raise GameError("every worker died while solving; run without --jobs or --cluster to see why")
+    best = counted[0]
+    for attempt in counted[1:]:
+        if attempt.settles or attempt.outcome.certificate.is_better_than(best.outcome.certificate):
+            best = attempt
+    if winner is None:
+        note = f" This is the best of {len(counted)} starts."
+    else:
+        note = f" It came from random start {winner}." if winner else ""
+    outcome = replace(
+        best.outcome,
+        message=best.outcome.message + note,
+        iterations=sum(attempt.outcome.iterations for attempt in counted),
+        evaluations={key: sum(a.outcome.evaluations[key] for a in counted) for key in best.outcome.evaluations},
+        interrupted=interrupted,
+    )
+    return _Attempt(outcome, best.iterates)

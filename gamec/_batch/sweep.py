@@ -17,9 +17,9 @@ from gamec._loading.compiled import CompiledGame
 from gamec._loading.points import PointLike
 from gamec._records.sweep import Grid
 
-_BATCHES = 64
-_LARGEST_BATCH = 32
-_LOG_SECONDS = 10.0
+_BATCHES = 64  # enough to keep many workers evenly busy
+_LARGEST_BATCH = 32  # the most rows that a kill loses per worker
+_LOG_SECONDS = 10.0  # between lines, since a log keeps them all
 
 
 def _missing(grid: Grid, store: Store) -> Iterator[Stop]:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gamec._batch.sweep_points import game_at, reshaping_labels, whole_params
 from gamec._loading.compiled import CompiledGame
+from gamec._loading.params import entry_position, param_name, param_table, with_entries
 from gamec._loading.points import PointLike
 from gamec._records.result import KINDS, ResultRecord, reported
 from gamec._records.sweep import Cell, Columns, Grid, Point, as_cell
@@ -23,6 +23,26 @@ from gamec.grammar.errors import GameError
 
 CERTIFIED = frozenset(status for status in Status if status.is_answer)
 _ANSWERS = ("variables", "multipliers")
+
+
+def whole_params(point: Point) -> Point:
+    return {label: value for label, value in point.items() if "[" not in label}
+
+
+def game_at(game: CompiledGame, point: Point) -> CompiledGame:
+    if whole := whole_params(point):
+        game = game.with_params(whole)
+    for label, value in point.items():
+        if label not in whole:
+            table = param_table(game, label)
+            game = with_entries(game, table, {entry_position(table, label): value})
+    return game
+
+
+def reshaping_labels(game: CompiledGame, grid: Grid) -> list[str]:
+    """The axes along which the model may gain or lose variables, players or constraints."""
+    structural = game.problem.model.structural
+    return [axis.label for axis in grid.axes if param_name(axis.label) in structural or not axis.is_numeric]
 
 
 def columns_for(game: CompiledGame, grid: Grid) -> Columns:
@@ -139,7 +159,7 @@ class RowMaker:
             values = np.concatenate([values for field in KINDS for _, values in result.sections[field]])
             if np.isfinite(values).all() and not is_text(values).any():
                 return list(values.tolist())
-        return [getattr(result, field).get(label) for field, labels in self.columns.entries.items() for label in labels]
+        return [result.field(field).get(label) for field, labels in self.columns.entries.items() for label in labels]
 
     def failure(self, stop: Stop, message: str) -> Row:
         blanks = [None] * (len(self.columns.header) - len(stop.point) - 3)
@@ -152,7 +172,7 @@ class RowMaker:
 def _known_part(game: CompiledGame, point: PointLike) -> Mapping[str, Any]:
     """The point without the entries that a game of another shape lacks."""
     if isinstance(point, ResultRecord):
-        point = {field: getattr(point, field) for field in _ANSWERS}
+        point = {field: point.field(field) for field in _ANSWERS}
     if not isinstance(point.get("variables"), Mapping):
         point = {"variables": point}
     known, tables = {}, reported(game.problem.model)

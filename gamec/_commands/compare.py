@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     shown = comparison.to_json() if arguments.json else comparison_text(comparison)
     common.deliver(arguments, shown, comparison.to_json, {".csv": lambda: comparison_csv(comparison)})
     if arguments.plot:
-        from gamec._plots.pictures import plot_convergence
+        from gamec._plots import pictures, series
 
-        plot_convergence({entry.method: entry.history for entry in comparison.entries if entry.history}, arguments.plot)
+        pictures.save(arguments.plot, series.draw_convergence, {e.method: e.history for e in comparison.entries})
     return common.exit_status((entry.result for entry in comparison.entries), is_interrupted)

@@ -13,8 +13,9 @@ from gamec.backends.core.run import Iterate
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-_QUIET_SECONDS = 2.0
-_MAX_PATH = 5000
+_QUIET_SECONDS = 2.0  # a quicker run needs no progress line
+_REDRAW_SECONDS, _LOG_SECONDS = 0.2, 10.0  # a terminal's line is replaced, but a log keeps every one
+_MAX_PATH = 5000  # iterates: more would blot the plot
 
 
 def show_status(text: str) -> None:
@@ -31,12 +32,11 @@ class Observers:
         self._is_terminal = sys.stderr.isatty()
         self._began = time.perf_counter()
         self._due = self._began + _QUIET_SECONDS
-        self._has_shown = False
         self._trace: Any = None
         if trace:
             self._trace = csv.writer(stack.enter_context(replacing(trace)), lineterminator="\n")
             self._trace.writerow(["iteration", "gap", *problem.model.variable_names()])
-        stack.callback(self._clear)
+        stack.callback(show_status, "")
 
     def __call__(self, iteration: int, iterate: Iterate) -> None:
         if self._trace:
@@ -44,14 +44,10 @@ class Observers:
         if self._keeps_path and len(self.path) < _MAX_PATH:
             self.path.append(iterate.x.copy())
         if (now := time.perf_counter()) >= self._due:
-            self._due, self._has_shown = now + (0.2 if self._is_terminal else 10.0), True
+            self._due = now + (_REDRAW_SECONDS if self._is_terminal else _LOG_SECONDS)
             gap = "" if iterate.gap is None else f", gap {iterate.gap:.2e}"
             line = f"iteration {iteration}{gap}, {now - self._began:.0f} s (Ctrl-C gives the best point so far)"
             if self._is_terminal:
                 show_status(line)
             else:
                 print(line, file=sys.stderr, flush=True)
-
-    def _clear(self) -> None:
-        if self._has_shown:
-            show_status("")

@@ -47,15 +47,15 @@ def _find_one(game: CompiledGame, settings: Settings, arguments: argparse.Namesp
     _add_sensitivity(game, [result], arguments)
     status = common.deliver_result(game, result, arguments)
     if arguments.plot:
-        from gamec._plots.pictures import plot_result
+        from gamec._plots import pictures
 
-        plot_result(game.runnable(), result, arguments.plot)
+        pictures.save(arguments.plot, pictures.draw_result, game.runnable(), result)
     return status
 
 
 def _find_all(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> int:
     from gamec._analyses.equilibria import solve_all
-    from gamec._rendering.equilibria_text import equilibria_text
+    from gamec._rendering.terminal import equilibria_text
 
     found = solve_all(game, settings, arguments.max_solutions)
     _add_sensitivity(game, found.results, arguments)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import argparse
 import json
 import sys
+from collections.abc import Generator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
-from gamec._batch.executors import Executor, check_choice, open_executor
+from gamec._batch.executors import check_choice, open_executor
 from gamec._batch.remote import RemoteGame, fingerprint
 from gamec._batch.sweep import progress, rows_elsewhere, rows_here
-from gamec._batch.sweep_points import reshaping_labels, whole_params
-from gamec._batch.sweep_rows import RowMaker, as_json, columns_for
+from gamec._batch.sweep_rows import Row, RowMaker, as_json, columns_for, reshaping_labels, whole_params
 from gamec._batch.sweep_store import Store, open_store
 from gamec._commands import common
 from gamec._commands.assignments import assignments
@@ -25,8 +25,8 @@ from gamec.backends.core.settings import read_options
 from gamec.backends.methods import registry
 from gamec.grammar.errors import GameError
 
-_MAX_WARNINGS = 5
-_LOAD_ATTEMPTS = 5
+_MAX_WARNINGS = 5  # each row may word its own, and flood the terminal
+_LOAD_ATTEMPTS = 5  # points, spread over the grid, as each costs a compilation
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -41,16 +41,19 @@ def run(arguments: argparse.Namespace) -> int:
     maker = _row_maker(game, grid, arguments)
     prints_rows = not (arguments.output or arguments.json)
     with ExitStack() as stack:
-        executor = None
-        if arguments.cluster or (arguments.jobs or 1) > 1:
-            executor = stack.enter_context(open_executor(arguments.jobs, arguments.cluster))
+        is_parallel = arguments.cluster or (arguments.jobs or 1) > 1
+        executor = stack.enter_context(open_executor(arguments.jobs, arguments.cluster)) if is_parallel else None
         store = stack.enter_context(open_store(saved_in, maker.columns, echo=prints_rows))
         if arguments.resume:
             store.resume(grid, maker.fingerprint)
         else:
             store.begin()
         try:
-            _fill(store, game, maker, grid, executor, arguments)
+            if executor is None:
+                rows = rows_here(game, maker, grid, store)
+            else:
+                rows = rows_elsewhere(executor, RemoteGame(game, arguments.externs), maker, grid, store)
+            _fill(store, rows, grid.size, game.warnings, prints_rows=prints_rows)
         except (KeyboardInterrupt, GameError):
             if saved_in and len(store):
                 print(f"{len(store):,} of {grid.size:,} rows are saved; add --resume to go on", file=sys.stderr)
@@ -90,26 +93,15 @@ def _row_maker(game: CompiledGame, grid: Grid, arguments: argparse.Namespace) ->
     )
 
 
-def _fill(
-    store: Store,
-    game: CompiledGame,
-    maker: RowMaker,
-    grid: Grid,
-    executor: Executor | None,
-    arguments: argparse.Namespace,
-) -> None:
-    if executor is None:
-        rows = rows_here(game, maker, grid, store)
-    else:
-        rows = rows_elsewhere(executor, RemoteGame(game, arguments.externs), maker, grid, store)
+def _fill(store: Store, rows: Generator[Row], total: int, known: list[str], *, prints_rows: bool) -> None:
     warnings: dict[str, int] = {}
-    rows_show_progress = sys.stdout.isatty() and not (arguments.output or arguments.json)
-    with closing(rows), progress(store, grid.size, may_draw=not rows_show_progress) as update:
+    rows_show_progress = prints_rows and sys.stdout.isatty()
+    with closing(rows), progress(store, total, may_draw=not rows_show_progress) as update:
         for row in rows:
             store.add(row)
             update()
             for warning in row.warnings:
-                if len(warnings) < _MAX_WARNINGS and warning not in game.warnings:
+                if len(warnings) < _MAX_WARNINGS and warning not in known:
                     warnings.setdefault(warning, row.number + 1)
     common.warn(f"row {number}: {warning}" for warning, number in warnings.items())
 
@@ -124,9 +116,9 @@ def _finish(store: Store, game: CompiledGame, maker: RowMaker, grid: Grid, argum
         if writes_json:
             write_text(arguments.output, text)
     if arguments.plot:
-        from gamec._plots.pictures import plot_sweep
+        from gamec._plots import pictures, series
 
-        plot_sweep(game.problem.model.title, grid, maker.columns, store.rows(), arguments.plot)
+        pictures.save(arguments.plot, series.draw_sweep, game.problem.model.title, grid, maker.columns, store.rows())
     if store.failures or arguments.output:
         failed = f"; the status and message columns explain the other {store.failures:,}" if store.failures else ""
         print(f"{grid.size - store.failures:,} of {grid.size:,} points certified{failed}", file=sys.stderr)

@@ -14,7 +14,7 @@ from gamec.dsl.labels import Label
 from gamec.grammar.errors import GameError, Source
 from gamec.grammar.nfg import StrategicForm, read_nfg
 
-_MAX_PLAYERS = 24
+_MAX_PLAYERS = 24  # with two strategies each, that is 16 million payoffs a player
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,8}")
 
 

@@ -76,7 +76,7 @@ def read_point(problem: Problem, point: PointLike, *, whole: bool) -> tuple[Floa
     if isinstance(point, ResultRecord):
         if point.problem.program is problem.program:
             return point.point.x, point.point.duals
-        point = {"variables": point.variables, "multipliers": point.multipliers}
+        point = {name: point.field(name) for name in ("variables", "multipliers")}
     if not isinstance(point, Mapping):
         raise GameError('a point is a result, or a mapping such as {"q[1]": 20} or {"q": [20, 25, 20]}')
     names = {table.name for table in model.variables}

@@ -12,10 +12,10 @@ from gamec._records.result import ResultRecord
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-_PLAYERS = 9
-_CURVES = 4
-_BARS = 30
-_SLACK = 1e-6
+_PLAYERS = 9  # three by three panels stay legible
+_CURVES = 4  # in a panel, with room for their legend
+_BARS = 30  # as many labels as fit down a page
+_SLACK = 1e-6  # of a row's scale, so that a binding constraint is not drawn as broken
 
 
 def draw(figure: Any, problem: Problem, result: ResultRecord) -> None:
@@ -78,7 +78,7 @@ class _Study:
             axes.legend(fontsize=8)
 
     def _equations(self, player: int) -> Ints:
-        """No single variable can move along an equation, so these pairs are paid for at their multipliers instead."""
+        """No single variable can move along an equation, so these enter the Lagrangian instead."""
         program, pairs = self._problem.program, pairs_of(self._problem, player)
         rows = program.responses.rows[pairs]
         return pairs[program.is_equality[rows] & ~program.is_region[rows]]
@@ -89,9 +89,9 @@ class _Study:
         values = np.union1d(np.linspace(*limits, self._samples), x[j])
         w = self._moved(j, values)
         losses, rows = outcomes(problem, x, w, self._duals)
-        priced = program.responses.rows[equations]
-        prices = self._duals[priced] / np.where(program.row_owner[priced] < 0, problem.weights[player], 1.0)
-        change = losses[:, player] - self._losses[player] + (rows - self._rows)[:, equations] @ prices
+        relaxed = program.responses.rows[equations]
+        multipliers = self._duals[relaxed] / np.where(program.row_owner[relaxed] < 0, problem.weights[player], 1.0)
+        change = losses[:, player] - self._losses[player] + (rows - self._rows)[:, equations] @ multipliers
         pairs = np.setdiff1d(pairs_of(problem, player), equations)
         numbers = program.responses.rows[pairs]
         excess = np.where(program.is_equality[numbers], np.abs(rows[:, pairs]), rows[:, pairs])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from gamec._records.result import ResultRecord
@@ -11,7 +9,7 @@ from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats, Ints
 
 _CHUNK = 2_000_000  # entries of the graph at a time
-_SAMPLED_INDICES = 49
+_SAMPLED_INDICES = 49  # of each constraint, as every one is evaluated over the whole picture
 
 
 def with_finite_rows(problem: Problem) -> Problem:
@@ -27,8 +25,7 @@ def with_finite_rows(problem: Problem) -> Problem:
 
 
 def duals_for(problem: Problem, result: ResultRecord) -> Floats:
-    duals = np.nan_to_num(result.point.duals)
-    return np.concatenate([duals, np.zeros(problem.rows - len(duals))])
+    return np.pad(np.nan_to_num(result.point.duals), (0, problem.rows - len(result.point.duals)))
 
 
 def window(problem: Problem, variable: int, shown: Floats) -> tuple[float, float]:
@@ -42,16 +39,12 @@ def window(problem: Problem, variable: int, shown: Floats) -> tuple[float, float
     return (low, high) if low < high else (low - margin, high + margin)
 
 
-def _chunks(problem: Problem, count: int) -> Iterator[slice]:
-    size = max(1, _CHUNK // sum(node.size for node in problem.program.responses.plan.nodes))
-    return (slice(start, start + size) for start in range(0, count, size))
-
-
 def outcomes(problem: Problem, x: Floats, w: Floats, duals: Floats) -> tuple[Floats, Floats]:
     """Each player's loss, and the constraint in each of its pairs, if it alone moves from a row of x to that of w."""
     responses, losses, rows = problem.program.responses, list[Floats](), list[Floats]()
     x = np.broadcast_to(x, w.shape)
-    for chunk in _chunks(problem, len(w)):
+    size = max(1, _CHUNK // sum(node.size for node in responses.plan.nodes))
+    for chunk in (slice(start, start + size) for start in range(0, len(w), size)):
         values = responses.plan.run(problem.binding, problem.inputs(x[chunk], duals, w[chunk]))
         for found, output in ((losses, responses.losses), (rows, responses.constraints)):
             found.append(np.broadcast_to(output.take(values[output.node]), (len(w[chunk]), output.size)))

@@ -19,7 +19,7 @@ Window = tuple[float, float]
 _FEASIBLE = "#e4efe4"
 _EDGE = "#6b8f6b"
 _JUMP = 0.08  # of the window
-_MARKED_ITERATES = 60
+_MARKED_ITERATES = 60  # more markers would hide the curves
 
 
 def suits(problem: Problem) -> bool:

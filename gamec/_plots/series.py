@@ -12,9 +12,10 @@ from gamec._plots.style import COLOURS, FAILED, panels, plain, say
 from gamec._records.sweep import Axis, Columns, Grid
 from gamec.dsl.array_types import Bools, Floats
 
-_PANELS = 9
+_PANELS = 9  # three by three stay legible
 _LINES = len(COLOURS)
-_MARKED = 30
+_MARKED = 30  # points on a line; more markers would run together
+_FLAT, _ZERO = 1e-9, 1e-12  # relative and absolute: rounding below these must not look like movement
 _SHAPES = "osD^vP*X<>h"
 _DASHES = ("-", "--", ":")
 Group = tuple[str, list[int]]  # a table's name, and its columns
@@ -53,16 +54,15 @@ def draw_convergence(figure: Any, histories: Mapping[str, Sequence[tuple[int, fl
 def draw_sweep(figure: Any, title: str | None, grid: Grid, columns: Columns, rows: Iterable[Sequence[str]]) -> None:
     """Along one param, a panel for each table. With more, a panel for each entry: lines, or a map if they are many."""
     groups = _groups(columns)
-    varying = sorted(range(len(grid.axes)), key=lambda k: -len(grid.axes[k].values))
-    lines = grid.size // len(grid.axes[varying[0]].values)
+    across = int(np.argmax(grid.shape))
+    lines = grid.size // grid.shape[across]
     if lines > 1:
         groups = [(columns.header[k], [k]) for k in _spread(groups)]
     wanted = [k for _, members in groups for k in members[:_LINES]]
     table = np.array([[_number(cells[k]) for k in wanted] + [not cells[-4]] for cells in rows])
     # The longest axis runs across; the others are flattened into lines.
-    shape = [len(axis.values) for axis in grid.axes]
-    table = np.moveaxis(table.reshape(*shape, -1), varying[0], 0).reshape(shape[varying[0]], lines, -1)
-    chart = _SweepChart(grid, varying[0], dict(zip(wanted, np.moveaxis(table, 2, 0), strict=False)), table[..., -1] > 0)
+    table = np.moveaxis(table.reshape(*grid.shape, -1), across, 0).reshape(grid.shape[across], lines, -1)
+    chart = _SweepChart(grid, across, dict(zip(wanted, np.moveaxis(table, 2, 0), strict=False)), table[..., -1] > 0)
     for axes, (name, members) in zip(panels(figure, len(groups)), groups, strict=False):
         chart.draw(axes, name, {k: columns.header[k] for k in members})
     if lines > 1 and not chart.is_map:
@@ -139,8 +139,8 @@ class _SweepChart:
         if len(failed := self._x[self.failed.any(axis=1)]):
             axes.plot(failed, np.full(len(failed), 0.03), "x", color=FAILED, transform=axes.get_xaxis_transform())
         low, high = axes.get_ylim()
-        if high - low < 1e-9 * abs(high) + 1e-13:  # rounding must not look like movement
-            size = abs(high) if abs(high) > 1e-12 else 1.0
+        if high - low < _FLAT * abs(high) + _ZERO / 10:
+            size = abs(high) if abs(high) > _ZERO else 1.0
             axes.set_ylim(low - 0.1 * size, high + 0.1 * size)
 
     def _map(self, axes: Any, values: Floats) -> None:

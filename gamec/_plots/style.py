@@ -18,7 +18,7 @@ STYLE = {
     "figure.titlesize": 11, "font.size": 9, "grid.color": "#ececec", "legend.frameon": False, "savefig.dpi": 130,
     "svg.fonttype": "none", "svg.hashsalt": "gamec", "text.usetex": False,
 }  # fmt: skip
-_LONGEST = 60
+_LONGEST = 60  # characters that fit across a figure
 
 
 def plain(text: str, longest: int = _LONGEST) -> str:

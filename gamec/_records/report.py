@@ -9,7 +9,6 @@ from typing import Any
 
 from gamec.compiler.classify.classification import Finding
 from gamec.compiler.classify.verdicts import Judgement
-from gamec.compiler.convexity.witnesses import Witness
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.symbolic.formulas import Formula, Formulas
 
@@ -80,11 +79,11 @@ class ReportRecord:
         return json.dumps(self.to_dict(latex), indent=2, allow_nan=False)
 
     def _evidence(self, found: Judgement) -> dict[str, Any]:
-        return {"reason": found.reason, "witness": found.witness and self._points(found.witness)}
-
-    def _points(self, witness: Witness) -> dict[str, dict[str, float]]:
-        names = self.problem.model.variable_names()
-        return {key: dict(zip(names, x.tolist(), strict=True)) for key, x in (("a", witness.a), ("b", witness.b))}
+        witness = None
+        if found.witness:
+            names, ends = self.problem.model.variable_names(), {"a": found.witness.a, "b": found.witness.b}
+            witness = {key: dict(zip(names, x.tolist(), strict=True)) for key, x in ends.items()}
+        return {"reason": found.reason, "witness": witness}
 
 
 def _truth(finding: Finding) -> bool | None:

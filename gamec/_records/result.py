@@ -71,6 +71,7 @@ class ResultRecord:
         self.problem, self.point, self.interrupted = problem, outcome.certificate, outcome.interrupted
         self.extras: dict[str, Any] = dict(outcome.certificate.extras)
         self.path: list[Floats] = []  # the iterates, where a plot may show them
+        self._by_label: dict[str, dict[str, Any]] = {}
         found = outcome.certificate
         self.status: str = outcome.status.value
         self.method = outcome.method
@@ -98,25 +99,13 @@ class ResultRecord:
                 "values": list(zip(items["values"], problem.values(found.x, found.duals), strict=True)),
             }
 
-    @cached_property
-    def variables(self) -> dict[str, float]:
-        return _labelled(self.sections["variables"])
-
-    @cached_property
-    def payoffs(self) -> dict[str, float | None]:
-        return _labelled(self.sections["payoffs"])
-
-    @cached_property
-    def gains(self) -> dict[str, float | None]:
-        return _labelled(self.sections["gains"])
-
-    @cached_property
-    def multipliers(self) -> dict[str, float | None]:
-        return _labelled(self.sections["multipliers"])
-
-    @cached_property
-    def values(self) -> dict[str, float | str | None]:
-        return _labelled(self.sections["values"])
+    def field(self, name: str) -> Any:
+        """One of FIELDS. A section comes as a dict, by label."""
+        if name not in (*KINDS, "gains"):
+            return getattr(self, name)
+        if name not in self._by_label:
+            self._by_label[name] = _labelled(self.sections[name])
+        return self._by_label[name]
 
     @cached_property
     def scales(self) -> dict[str, float]:
@@ -132,17 +121,18 @@ class ResultRecord:
         return found
 
     def array(self, name: str) -> Any:
-        tables = [pair for key in ("variables", "values", "multipliers") for pair in self.sections[key]]
+        keys = "variables", "values", "multipliers"
+        tables = [pair for key in keys for pair in self.sections[key]]
         for table, values in tables:
             if table.name == name:
                 return _shaped(table, values)
-        for section in (self.variables, self.values, self.multipliers) if "[" in name else ():
+        for section in map(self.field, keys) if "[" in name else ():
             if name in section:
                 return section[name]
         raise KeyError(f"no variable, let or constraint '{name}'{did_you_mean(name, [t.name for t, _ in tables])}")
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in FIELDS} | self.extras
+        return {name: self.field(name) for name in FIELDS} | self.extras
 
     def to_json(self) -> str:
         return json.dumps(
@@ -151,7 +141,7 @@ class ResultRecord:
 
     def long_rows(self) -> list[tuple[str, str, float | str | None]]:
         """Every entry, under LONG_COLUMNS."""
-        return [(kind, name, value) for field, kind in KINDS.items() for name, value in getattr(self, field).items()]
+        return [(kind, name, value) for field, kind in KINDS.items() for name, value in self.field(field).items()]
 
 
 def _shaped(table: Table, values: Floats) -> Any:

@@ -32,21 +32,15 @@ class Grid:
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.axes = axes
         self.labels = [axis.label for axis in self.axes]
-        self.size = math.prod(len(axis.values) for axis in self.axes)
-
-    def places(self, number: int) -> list[int]:
-        """The point's position on each axis."""
-        places = []
-        for axis in reversed(self.axes):
-            number, place = divmod(number, len(axis.values))
-            places.append(place)
-        return places[::-1]
+        self.shape = [len(axis.values) for axis in axes]
+        self.size = math.prod(self.shape)
+        self._strides = [math.prod(self.shape[k + 1 :]) for k in range(len(axes))]
 
     def point(self, number: int) -> Point:
-        return {axis.label: axis.values[k] for axis, k in zip(self.axes, self.places(number), strict=True)}
+        return {a.label: a.values[number // n % len(a.values)] for a, n in zip(self.axes, self._strides, strict=True)}
 
     def starts_line(self, number: int) -> bool:
-        return number % len(self.axes[-1].values) == 0
+        return number % self.shape[-1] == 0
 
 
 def as_cell(value: Any) -> Cell:

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from gamec._rendering.terminal import printable
 from gamec.compiler.symbolic.formulas import Formula
 
-_LONGEST_FORMULA = 6000
+_LONGEST_FORMULA = 6000  # characters: beyond reading, and slow to typeset
 _MATH_TAGS = {
     *("mfrac", "mi", "mn", "mo", "mover", "mroot", "mrow", "mspace", "msqrt", "mstyle", "msub", "msubsup", "msup"),
     *("mtext", "munder", "munderover"),

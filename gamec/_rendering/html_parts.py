@@ -10,15 +10,13 @@ import numpy as np
 from gamec._records.recipe import Recipe
 from gamec._records.report import ReportRecord
 from gamec._records.result import Derivatives, ResultRecord
-from gamec._rendering import html as h
-from gamec._rendering.html import Markup, joined, table, tag
+from gamec._rendering.html import Markup, formula, joined, source, table, tag
 from gamec._rendering.report_text import report_tables
-from gamec._rendering.terminal import rows, show, verdict
+from gamec._rendering.terminal import LISTED, rows, show, verdict
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-_LISTED = 200
-_LISTED_DATA = 24
+_PAGE_ROWS = 200  # a page scrolls, so it lists more than a terminal
 _TONES = {"proved": "good", "guaranteed": "good", "unknown": "unsure", "refuted": "bad"}
 
 
@@ -40,7 +38,7 @@ def _entries(item: Any, values: Floats, most: int) -> list[tuple[str, str]]:
     return rows(item, values)
 
 
-def result_tables(result: ResultRecord, most: int = _LISTED) -> Markup:
+def result_tables(result: ResultRecord, most: int = _PAGE_ROWS) -> Markup:
     def listed(field: str) -> list[tuple[str, str]]:
         return [row for item, values in result.sections[field] for row in _entries(item, values, most)]
 
@@ -74,12 +72,12 @@ def _derivatives(by_param: Derivatives, most: int) -> Markup:
 def model_section(problem: Problem, recipe: Recipe) -> Markup:
     """The text, with the values in force: they may come from files or from the command line."""
     params, data = problem.model.params.values(), problem.binding.data
-    listed = {param: _entries(param, data.values(param), _LISTED_DATA) for param in params}
+    listed = {param: _entries(param, data.values(param), LISTED) for param in params}
     scalars = [row for param, entries in listed.items() if not param.layout.axes for row in entries]
     fixed = [(name, str(np.asarray(value).tolist())) for name, value in recipe.fixed.items()]
     tables = [table(scalars, "Params", kind="numbers"), table(fixed, "Fixed variables", kind="numbers")]
     tables += [table(entries, param.name, kind="numbers") for param, entries in listed.items() if param.layout.axes]
-    return joined([h.source(recipe.source.text), tag("div", *tables, kind="tables")])
+    return joined([source(recipe.source.text), tag("div", *tables, kind="tables")])
 
 
 def _badge(words: str) -> Markup:
@@ -89,17 +87,17 @@ def _badge(words: str) -> Markup:
 def findings_section(report: ReportRecord) -> Markup:
     """The tables of `gamec check`."""
     return joined(
-        table([(name, _badge(words), reason) for name, words, reason in found[:_LISTED]], caption + _cut(found))
+        table([(name, _badge(words), reason) for name, words, reason in found[:_PAGE_ROWS]], caption + _cut(found))
         for caption, found in report_tables(report)
     )
 
 
 def formulas_section(report: ReportRecord, heading: str) -> Markup:
     return joined(
-        joined([tag(heading, title + _cut(lines)), *map(h.formula, lines[:_LISTED])])
+        joined([tag(heading, title + _cut(lines)), *map(formula, lines[:_PAGE_ROWS])])
         for title, lines in report.sections()
     )
 
 
 def _cut(items: Sized) -> str:
-    return f" (the first {_LISTED} of {len(items):,})" if len(items) > _LISTED else ""
+    return f" (the first {_PAGE_ROWS} of {len(items):,})" if len(items) > _PAGE_ROWS else ""

@@ -11,9 +11,9 @@ from gamec._records.report import PROPERTIES, ReportRecord
 from gamec._rendering.terminal import line_width, printable, wrapped
 from gamec.compiler.classify.verdicts import Judgement
 
-_SHOWN_VARIABLES = 6
-_SHOWN_MATRIX = 8
-_MAX_NAME = 40
+_SHOWN_VARIABLES = 6  # of a witness; the JSON has them all
+_SHOWN_MATRIX = 8  # columns that fit a terminal
+_MAX_NAME = 40  # a longer name must not squeeze every row's reason
 _LATEX = {
     **{sign: "\\" + sign for sign in "_{}$%#&"},
     "\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$",

@@ -9,6 +9,7 @@ from helpers import example, run_cli
 
 import gamec
 from gamec._plots import pictures
+from gamec._plots.series import draw_convergence
 
 HOSTILE = r"""
 # </pre><script>alert(1)</script>
@@ -91,7 +92,7 @@ def test_a_sweep_of_two_params_gives_lines_or_a_map(capsys, tmp_path, drawn):
 
 
 def test_convergence_keeps_an_exact_zero_on_the_chart(tmp_path, drawn):
-    pictures.plot_convergence({"one": [(0, 5.0), (1, 1e-3), (2, 0.0)], "none": []}, str(tmp_path / "p.svg"))
+    pictures.save(str(tmp_path / "p.svg"), draw_convergence, {"one": [(0, 5.0), (1, 1e-3), (2, 0.0)], "none": []})
     (axes,) = drawn[0].axes
     assert axes.get_yscale() == "log" and curve(axes, "one")[1] == pytest.approx([5, 1e-3, 1e-4])
 
