@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import TypeVar
 
 import sympy
 
@@ -14,6 +15,7 @@ from gamec.dsl.model import Table
 from gamec.dsl.sets import IndexSet, Layout, split_by_axis
 from gamec.grammar.errors import GameError, Place
 
+Part = TypeVar("Part", bound=t.Tree)
 Key = tuple[t.Expr, ...]
 Mask = Callable[[Key], list[t.Condition]]
 
@@ -75,7 +77,7 @@ def new_indices(axis: IndexSet, names: Sequence[str] = ()) -> tuple[t.Index, ...
     return indices
 
 
-def run_over(array: Array) -> tuple[Key, list[t.Clause]]:
+def run_over(array: Array) -> tuple[tuple[t.Index, ...], list[t.Clause]]:
     """Fresh indices, and the clauses that take them through every entry of the array."""
     clauses = [t.Over(t.handle_of(axis), *new_indices(axis)) for axis in array.axes]
     key = t.bound_indices(clauses)
@@ -228,12 +230,12 @@ def stack(items: Sequence[Array], place: Place) -> Array:
 def comprehension(body: Array, layout: Layout, indices: Key) -> Array:
     """[body for ...]: the body at each entry of the layout, whose subscripts are `indices`."""
 
-    def at(part: t.Expr, key: Key) -> t.Expr:
+    def at(part: Part, key: Key) -> Part:
         return part.xreplace(dict(zip(indices, key, strict=False)))
 
     def mask(key: Key) -> list[t.Condition]:
         own = [t.Member(t.handle_of(layout.keys), *key[: len(indices)])] if layout.keys else []
-        return own + [at(condition, key) for condition in body.mask(key[len(indices) :])]
+        return [*own, *(at(condition, key) for condition in body.mask(key[len(indices) :]))]
 
     # A slice's subscripts are checked, and this array has no table to check them either.
     axes = (*(axis.as_slice() for axis in layout.axes), *body.axes)

@@ -195,7 +195,7 @@ class _Builder:
         layout = self.translator.layout(heading.clauses)
         kind: Any = block.kind if isinstance(block, s.Block) else "clear"
         name = f"clear {head.name}" if kind == "clear" else head.name
-        family = Family(name, kind, head.place, tuple(heading.clauses), tuple(heading.subscripts), layout)
+        family = Family(name, kind, head.place, tuple(heading.clauses), heading.indices, layout)
         if kind == "leader" and layout.size != 1:
             raise GameError(f"{_ONE_LEADER}, and this is a family of {layout.size}{_MERGE}", head.place)
         scope = Scope(heading.scope, {}, head.name)
@@ -212,8 +212,8 @@ class _Builder:
         ]
         declarations = [item.declaration for item in written]
         variables.lay_out(self.translator, table, declarations)
-        if slip := variables.single_entry_slip(declarations, self.var_statements[table.name][0][0]):
-            self.translator.warn(slip, table.place)
+        if lint := variables.single_entry_lint(declarations, self.var_statements[table.name][0][0]):
+            self.translator.warn(lint, table.place)
         self.written.extend(written)
         self.model.declarations.extend(declarations)
         return arrays.of_table(table)
@@ -255,7 +255,6 @@ class _Builder:
             )
         if not objectives and family.kind != "system":
             raise GameError(f"'{family.name}' has no objective: add maximize ... or minimize ...", family.place)
-        family.objective, family.weight = sympy.S.Zero, sympy.S.One
         for objective in objectives:
             family.objective = self.translator.number(objective.value, scope, "an objective")
             family.maximize = objective.maximize
@@ -274,7 +273,7 @@ class _Builder:
             value = excess(self.translator, left, operator, right, scope)
             slack = sign * fit(value, [set_clauses(family.clauses)], operator.place)
         price = self.scope.find(block.head.name).entry(family.indices)
-        family.objective, family.weight = price * t.Fixed(slack), sympy.S.One
+        family.objective = price * t.Fixed(slack)
 
     def _assemble(self, statements: Sequence[s.Statement]) -> None:
         model, find = self.model, self.scope.find

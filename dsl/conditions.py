@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TypeVar, cast
 
 from gamec.dsl import arithmetic
 from gamec.dsl import terms as t
@@ -13,11 +14,13 @@ from gamec.dsl.scope import Scope
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Place
 
+Part = TypeVar("Part")
+
 
 class Conditions(Indexing):
     def __init__(self, model: Model, data: Data, folder: Path) -> None:
         super().__init__(model, data, folder)
-        self.equalities: list[tuple[t.Expr, t.Expr, Place]] = []  # the sides of each == and !=, for the slips
+        self.equalities: list[tuple[t.Expr, t.Expr, Place]] = []  # the sides of each == and !=, for the lint
 
     def condition(self, node: s.Expr, scope: Scope) -> t.Condition:
         if isinstance(node, s.Logic):
@@ -60,7 +63,7 @@ class Conditions(Indexing):
                 return t.AnyOf(*(_equal(key, _of_arity(member, len(key), node.place)) for member in keys))
         if clauses := self.filtered_set(collection, scope):
             indices = _of_arity([*t.bound_indices(clauses)], len(key), node.place)
-            return t.AllOf(*map(_as_condition, clauses)).xreplace(dict(zip(indices, key, strict=True)))  # type: ignore[no-any-return]
+            return t.AllOf(*map(_as_condition, clauses)).xreplace(dict(zip(indices, key, strict=True)))
         members = self.index_set(collection, scope)
         if not members.size:
             return t.AnyOf()
@@ -72,16 +75,16 @@ def _equal(first: list[t.Expr], second: list[t.Expr]) -> t.Condition:
     return t.AllOf(*(t.Compare(t.Text("=="), a, b) for a, b in zip(first, second, strict=True)))
 
 
-def _of_arity(parts: list[t.Expr], count: int, place: Place) -> list[t.Expr]:
+def _of_arity(parts: list[Part], count: int, place: Place) -> list[Part]:
     if len(parts) != count:
         raise GameError(f"the members of this set have {len(parts)} part(s), not {count}", place)
     return parts
 
 
-def _as_condition(clause: t.Clause) -> t.Expr:
+def _as_condition(clause: t.Clause) -> t.Condition:
     if isinstance(clause, t.Over):
         return t.Member(*clause.args)
     if isinstance(clause, t.Between):
         index, first, last = clause.args
         return t.AllOf(t.Compare(t.Text("<="), first, index), t.Compare(t.Text("<="), index, last))
-    return clause.args[0]
+    return cast(t.Condition, clause.args[0])

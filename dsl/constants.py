@@ -32,7 +32,7 @@ class Data:
     """The values of a model's params. A new Data gives the same model new numbers."""
 
     def __init__(self) -> None:
-        self.sites: list[tuple[t.Expr, Place]] = []
+        self.sites: list[tuple[t.Entry, Place]] = []
         self._given: dict[Table, Floats] = {}
         self._values: dict[Table, Floats] = {}
         self._recursion: Recursion | None = None
@@ -68,10 +68,10 @@ class Data:
 
     def _define(self, table: Table) -> Floats:
         with located(table.place):
-            check_nested_size(table.body)
+            check_nested_size(table.formula)
         if not self._unknown_inputs(table):
-            return self.checked(table.body, table.frame, table.place)
-        self._recursion = Recursion(lambda part, rows: self.checked(part.body, part.frame.take(rows), part.place))
+            return self.checked(table.formula, table.frame, table.place)
+        self._recursion = Recursion(lambda part, rows: self.checked(part.formula, part.frame.take(rows), part.place))
         try:
             return self._recursion.settle(table)
         finally:

@@ -99,7 +99,7 @@ class Constraints:
         outer = family.clauses if family else ()
         is_equality = relation[1].symbol == "=="
         constraint = Constraint(
-            Table(name, "dual", statement.place), family, (), None, is_equality, tuple(semi_infinite)
+            Table(name, "dual", statement.place), family, (), sympy.S.Zero, is_equality, tuple(semi_infinite)
         )
 
         def lay_out(clauses: list[t.Clause]) -> Constraint:

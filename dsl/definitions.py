@@ -52,7 +52,7 @@ class Definitions:
         with translator.outside_calls():
             heading = translator.heading(head, scope)
             layout = translator.layout(heading.clauses)
-            table = Table(head.name, "param", head.place, layout, tuple(heading.subscripts))
+            table = Table(head.name, "param", head.place, layout, heading.indices)
             translator.model.params[head.name] = table
             if head.name in self._overrides:
                 self._override(table, statement, scope)
@@ -96,7 +96,7 @@ class Definitions:
                     continue
                 key = zip(table.indices, table.layout.columns, strict=True)
                 here = t.AllOf(*(t.Compare(t.Text("=="), index, _literal(column[row])) for index, column in key))
-                table.body = t.Choice(here, _literal(number), table.body)
+                table.body = t.Choice(here, _literal(number), table.formula)
 
     def _compute(self, table: Table, heading: Heading, value: Array, place: Place) -> None:
         sets, layout, shape = set_clauses(heading.clauses), table.layout, _sizes(value.axes)

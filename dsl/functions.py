@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib import import_module
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import sympy
@@ -29,7 +29,7 @@ class Apply(Term):
 
     @property
     def argument(self) -> Expr:
-        return self.args[1]
+        return cast(Expr, self.args[1])
 
 
 def apply(name: str, argument: Expr) -> Expr:

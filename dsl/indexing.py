@@ -30,6 +30,11 @@ class Heading:
     subscripts: list[t.Expr] = field(default_factory=list)
     unnamed: list[t.Over] = field(default_factory=list)  # bare sets, as in c[F]
 
+    @property
+    def indices(self) -> tuple[t.Index, ...]:
+        """The subscripts, where none is a label."""
+        return t.bound_indices(self.clauses)
+
 
 class Indexing(ABC):
     def __init__(self, model: Model, data: Data, folder: Path) -> None:
@@ -295,8 +300,8 @@ class Indexing(ABC):
         """The layout of an array that has one entry for each row of the clauses."""
         if free := free_in([], clauses):
             raise GameError(f"these sets cannot depend on the index '{min(index.name for index in free)}' here")
-        if all(isinstance(clause, t.Over) for clause in clauses):
-            return Layout([clause.set for clause in clauses])
+        if (sets := t.plain_sets(clauses)) is not None:
+            return Layout(sets)
         frame, _ = self.data.expand(Frame(), clauses)
         axes = [
             clause.set if isinstance(clause, t.Over) else ascending(frame.columns[clause.args[0]])

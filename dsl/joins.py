@@ -48,8 +48,8 @@ def check_nested_size(expr: t.Expr, enclosing: tuple[t.Over, ...] = ()) -> None:
 
 
 def expand(data: Evaluator, frame: Frame, clauses: Sequence[t.Clause]) -> tuple[Frame, Ints]:
-    if all(isinstance(clause, t.Over) for clause in clauses):
-        check_size(frame.size * math.prod(clause.set.size for clause in clauses))
+    if (sets := t.plain_sets(clauses)) is not None:
+        check_size(frame.size * math.prod(members.size for members in sets))
     origin = np.arange(frame.size)
     for position, clause in enumerate(clauses):
         if isinstance(clause, t.Where):
@@ -60,6 +60,7 @@ def expand(data: Evaluator, frame: Frame, clauses: Sequence[t.Clause]) -> tuple[
             frame = frame.take(rows)
             frame.columns[clause.args[0]] = values
         else:
+            assert isinstance(clause, t.Over)
             later = [part for c in clauses[position + 1 :] if isinstance(c, t.Where) for part in conjuncts(c.args[0])]
             frame, rows = _over(data, frame, clause, later)
         origin = origin[rows]

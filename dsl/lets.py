@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+import sympy
+
 from gamec.dsl import arrays
 from gamec.dsl import terms as t
 from gamec.dsl.arrays import Array
@@ -53,7 +55,7 @@ class Lets:
             value = self._translator.value(statement.value, draft.heading.scope)
         except GameError:
             parts = self._array_parts(statement.value, draft.heading.scope) if draft.is_read and may_guess else ()
-            self._shapes.setdefault(deferred, next(iter(parts), arrays.scalar(0)))
+            self._shapes.setdefault(deferred, next(iter(parts), arrays.scalar(sympy.S.Zero)))
             if may_guess and self._shapes[deferred].axes:
                 return None
             raise
@@ -93,7 +95,7 @@ class _Draft:
         self._translator = translator
         self._outer = family.clauses if family else ()
         self._repeated = _repeated_indices(head, family)
-        self._shape = shape or arrays.scalar(0)
+        self._shape = shape or arrays.scalar(sympy.S.Zero)
         self._table = Table(head.name, "let", head.place)
 
     def provisional(self) -> Array:

@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import sympy
 
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.sets import Layout, pack
-from gamec.dsl.terms import Clause, Entry, Expr, ExternCall, Handle, Index, handle_of, walk
+from gamec.dsl.terms import Clause, Entry, Expr, ExternCall, Handle, Index, Tree, handle_of, walk
 from gamec.grammar.errors import Place
 
 SLICE = "in.slice"  # No user's name has a dot.
@@ -47,8 +48,24 @@ class Frame:
         return part.take(rows[order]), np.argsort(order)[back]
 
 
+class _Numbered:
+    """One member for each row of a layout, numbered from `offset` among all of their kind."""
+
+    layout: Layout
+    indices: tuple[Index, ...]
+    offset: int
+
+    @property
+    def frame(self) -> Frame:
+        return Frame.of(self.layout, self.indices)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.offset, self.offset + self.layout.size)
+
+
 @dataclass(eq=False)
-class Table:
+class Table(_Numbered):
     """A named array. A param or let has `data`, or a `body` in terms of `indices`."""
 
     name: str
@@ -71,19 +88,17 @@ class Table:
         self.is_constant = self.kind == "param" or all(other is self or _is_constant(other) for other in self.mentions)
 
     @property
-    def frame(self) -> Frame:
-        return Frame.of(self.layout, self.indices)
-
-    @property
-    def span(self) -> slice:
-        return slice(self.offset, self.offset + self.layout.size)
+    def formula(self) -> Expr:
+        """The body of a table that is known to have one."""
+        assert self.body is not None
+        return self.body
 
     @property
     def is_slice(self) -> bool:
         """Whether this is the lookup that keeps a subscript within a slice."""
         return self.name == SLICE
 
-    def at(self, *subscripts: Expr) -> Expr:
+    def at(self, *subscripts: Expr) -> Entry:
         return Entry(handle_of(self), *subscripts)
 
     def names(self) -> list[str]:
@@ -91,7 +106,7 @@ class Table:
 
     @cached_property
     def mentions(self) -> frozenset[Table | Signature]:
-        return _mentioned(self.body)
+        return _mentioned(self.formula)
 
 
 @dataclass(eq=False)
@@ -103,12 +118,12 @@ class Signature:
     place: Place
 
 
-def _mentioned(expr: Expr) -> frozenset[Table | Signature]:
+def _mentioned(expr: Tree) -> frozenset[Table | Signature]:
     handles = (node.args[0] for node in walk(expr) if isinstance(node, Entry | ExternCall))
     return frozenset(handle.target for handle in handles if isinstance(handle, Handle))
 
 
-def reach(expr: Expr) -> set[Table | Signature]:
+def reach(expr: Tree) -> set[Table | Signature]:
     """Every table and extern that the expression reads, directly or through others."""
     found = set(_mentioned(expr))
     pending = list(found)
@@ -144,7 +159,7 @@ def unknown_in(expr: Expr) -> str | None:
 
 
 @dataclass(eq=False)
-class Family:
+class Family(_Numbered):
     """The players of one block. A `clear` is a family of price setters; a `system` has no objective."""
 
     name: str
@@ -153,18 +168,10 @@ class Family:
     clauses: tuple[Clause, ...]
     indices: tuple[Index, ...]
     layout: Layout
-    objective: Expr = None
+    objective: Expr = sympy.S.Zero
     maximize: bool = False
-    weight: Expr = None
+    weight: Expr = sympy.S.One
     offset: int = 0  # the number of its first player
-
-    @property
-    def frame(self) -> Frame:
-        return Frame.of(self.layout, self.indices)
-
-    @property
-    def span(self) -> slice:
-        return slice(self.offset, self.offset + self.layout.size)
 
     def members(self, frame: Frame) -> Ints:
         """The player number for each row of a frame that holds this family's indices."""
@@ -182,11 +189,11 @@ class Declaration:
     subscripts: tuple[Expr, ...]
     frame: Frame
     entries: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
-    lower: Expr = None
-    upper: Expr = None
-    start: Expr = None
+    lower: Expr | None = None
+    upper: Expr | None = None
+    start: Expr | None = None
     region: Literal["box", "simplex", "ball"] = "box"
-    extent: Expr = None  # the simplex's total or the ball's radius, in the family's indices
+    extent: Expr = sympy.S.One  # the simplex's total or the ball's radius, in the family's indices
 
     @property
     def positions(self) -> Ints:

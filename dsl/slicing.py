@@ -39,10 +39,11 @@ def select(array: Array, items: Sequence[t.Expr | IndexSet | None], place: Place
             if len(own) < axis.arity or any(isinstance(item, IndexSet) and item.arity > 1 for item in own):
                 raise _wrong_count(array, len(items))
             slots.extend(_projection(axis, k) if item is None else item for k, item in enumerate(own))
-            if any(item is None or isinstance(item, IndexSet) for item in own):
+            labels = [item for item in own if item is not None and not isinstance(item, IndexSet)]
+            if len(labels) < len(own):
                 cut.append((axis, start))
             elif axis.is_slice and not array.table:
-                slots[-axis.arity :] = _within(axis, own, place)
+                slots[-axis.arity :] = _within(axis, labels, place)
         start += axis.arity
     return _sliced(array, slots, cut)
 

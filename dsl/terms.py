@@ -5,15 +5,16 @@ Sums, products and powers are SymPy's own. Everything else is a class of ours, w
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, ClassVar, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, TypeAlias, cast
 
 import sympy
 
-Expr: TypeAlias = Any
+Expr: TypeAlias = sympy.Expr
+Tree: TypeAlias = sympy.Basic  # an expression, a clause or a condition
 
 
-class Index(sympy.Dummy):  # type: ignore[misc]
+class Index(sympy.Dummy):
     """A running subscript."""
 
     is_text = False
@@ -21,11 +22,11 @@ class Index(sympy.Dummy):  # type: ignore[misc]
     labels: Any = None  # the values that it runs over, where they are a column of a set
 
 
-class Text(sympy.Symbol):  # type: ignore[misc]
+class Text(sympy.Symbol):
     """A quoted label."""
 
 
-class Handle(sympy.Dummy):  # type: ignore[misc]
+class Handle(sympy.Dummy):
     """Stands for a Table, an IndexSet or a Signature inside an expression."""
 
     target: Any
@@ -39,7 +40,7 @@ def handle_of(target: Any) -> Handle:
     return handle
 
 
-class Term(sympy.Expr):  # type: ignore[misc]
+class Term(sympy.Expr):
     is_commutative = True
     is_number = False
 
@@ -91,7 +92,7 @@ class Reduction(Term):
 
     @property
     def body(self) -> Expr:
-        return self.args[0]
+        return cast(Expr, self.args[0])
 
     @property
     def clauses(self) -> tuple[Clause, ...]:
@@ -122,7 +123,7 @@ class Packed(Reduction):
     kind = "array"
 
 
-class Clause(sympy.Basic):  # type: ignore[misc]
+class Clause(sympy.Basic):
     @property
     def indices(self) -> tuple[Index, ...]:
         return (self.args[0],)
@@ -160,7 +161,7 @@ class Where(Clause):
         return ()
 
 
-class Condition(sympy.Basic):  # type: ignore[misc]
+class Condition(sympy.Basic):
     pass
 
 
@@ -188,18 +189,24 @@ class Not(Condition):
     """Not(condition)."""
 
 
-def bound_indices(clauses: tuple[Clause, ...] | list[Clause]) -> tuple[Index, ...]:
+def bound_indices(clauses: Sequence[Clause]) -> tuple[Index, ...]:
     return tuple(index for clause in clauses for index in clause.indices)
 
 
-def free_indices(expr: Expr) -> frozenset[Index]:
+def plain_sets(clauses: Sequence[Clause]) -> list[Any] | None:
+    """The sets, if the clauses are no more than their product."""
+    sets = [clause.set for clause in clauses if isinstance(clause, Over)]
+    return sets if len(sets) == len(clauses) else None
+
+
+def free_indices(expr: Tree) -> frozenset[Index]:
     if isinstance(expr, Index):
         return frozenset((expr,))
     found: frozenset[Index] = frozenset().union(*map(free_indices, expr.args))
     return found.difference(bound_indices(expr.clauses)) if isinstance(expr, Reduction) else found
 
 
-def walk(expr: Expr) -> Iterator[Expr]:
+def walk(expr: Tree) -> Iterator[Tree]:
     pending = [expr]
     while pending:
         node = pending.pop()

@@ -100,7 +100,7 @@ class Usage:
             # While a recursive let is being examined, its own entries count as moved by everyone.
             self._bits[table] = np.full(table.layout.size, -1, dtype=np.int64)
             if table.kind == "let":
-                self._bits[table] = self._movers(table.body, table.frame)
+                self._bits[table] = self._movers(table.formula, table.frame)
             for declaration in self._model.declarations if table.kind == "var" else ():
                 if declaration.table is table:
                     self._bits[table][declaration.entries] = 1 << declaration.family.members(declaration.frame)

@@ -175,7 +175,7 @@ def _region_constraint(declaration: Declaration) -> Constraint:
     return Constraint(dual, family, (), expr, declaration.region == "simplex", region=declaration)
 
 
-def single_entry_slip(declarations: Sequence[Declaration], head: s.Head) -> str | None:
+def single_entry_lint(declarations: Sequence[Declaration], head: s.Head) -> str | None:
     """The warning for `var x[4]` or `var x[i, n]`, which were most likely written for that many entries."""
     if len(declarations) > 1:
         return None

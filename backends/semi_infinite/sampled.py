@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy
@@ -58,8 +59,8 @@ class _Builder:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, old = problem, problem.model
-        idle = {"expr": sympy.S.NegativeOne, "semi_infinite": (), "is_equality": False}
-        constraints = [replace(c, **idle) if c.semi_infinite else c for c in old.constraints]
+        idle = partial(replace, expr=sympy.S.NegativeOne, semi_infinite=(), is_equality=False)
+        constraints = [idle(c) if c.semi_infinite else c for c in old.constraints]
         self._model = replace(
             old,
             constraints=constraints,

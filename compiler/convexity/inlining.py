@@ -14,7 +14,7 @@ from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Ints
 from gamec.dsl.functions import REALS
-from gamec.dsl.terms import Expr
+from gamec.dsl.terms import Expr, Index
 
 MAX_MOVING = 3
 _MAX_SHAPES = 12
@@ -56,7 +56,7 @@ def _identity(operand: Operand) -> object:
         return node, operand.positions.tobytes()
 
     def spelled(expr: Expr) -> object:
-        if expr in node.frame.columns:
+        if isinstance(expr, Index) and expr in node.frame.columns:
             return operand.take(node.frame.columns[expr]).tobytes()
         return (type(expr), *map(spelled, expr.args)) if expr.args else expr
 

@@ -46,7 +46,7 @@ class _OpenLowering(Lowering):
         return t.free_indices(expr).isdisjoint(self.indices) and super().is_constant(expr)
 
     def lower(self, expr: t.Expr, frame: Frame) -> g.Operand:
-        if expr in self.indices:
+        if isinstance(expr, t.Index) and expr in self.indices:
             return g.Operand(self.indices[expr], np.zeros(frame.size, dtype=np.intp))
         tests = (
             [expr.args[0]]

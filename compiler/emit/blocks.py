@@ -42,10 +42,10 @@ class Block:
         absent = [c.dual for c in self._printer.model.constraints if c.semi_infinite and table.kind == "dual"]
         return table.offset - sum(dual.layout.size for dual in absent if dual.offset < table.offset)
 
-    def prepare(self, exprs: Sequence[t.Expr]) -> None:
+    def prepare(self, exprs: Sequence[t.Tree]) -> None:
         """Defines the variables, multipliers and lets that the expressions read."""
         lets = lets_in(exprs)
-        for table in tables_in([*exprs, *(let.body for let in lets)]):
+        for table in tables_in([*exprs, *(let.formula for let in lets)]):
             if table.kind in ("var", "dual") and table not in self._known:
                 self._known.add(table)
                 vector = "duals" if table.kind == "dual" else "trial" if isinstance(table, Derived) else "point"
@@ -60,9 +60,13 @@ class Block:
             return
         group = [table]
         if is_recursive(table):
-            group += [other for other in lets_in([table.body]) if other is not table and table in reach(other.body)]
+            group += [
+                other for other in lets_in([table.formula]) if other is not table and table in reach(other.formula)
+            ]
         self._known.update(group)
-        for needed in lets_in([member.body for member in group]) if is_recursive(table) else tables_in([table.body]):
+        for needed in (
+            lets_in([member.formula for member in group]) if is_recursive(table) else tables_in([table.formula])
+        ):
             if needed.kind == "let":
                 self._let(needed)
         if is_recursive(table):
@@ -78,7 +82,7 @@ class Block:
         if not all(members.size for members in sets):
             return "Table([], ())"
         with self._printer.axes(s.clauses_of(table)):
-            value = self._printer(table.body)
+            value = self._printer(table.formula)
         if sets or not keep_scalar:
             return f"tabulate({value}{self.sets(sets)})"
         return value if len(value) < 70 else f"({value})"

@@ -44,7 +44,7 @@ class Params:
             if table.kind == "param" and table not in self._done:
                 self._done.add(table)
                 if self._keeps_formula(table):
-                    self.add(tables_in([table.body]))
+                    self.add(tables_in([table.formula]))
                     self.labelled.define(table)
                 else:
                     self._write_out(table)

@@ -13,7 +13,7 @@ from gamec.dsl.functions import FUNCTIONS, REALS, Apply, apply
 from gamec.dsl.terms import Expr, Term, split_quotient
 
 
-class Argument(sympy.Symbol):  # type: ignore[misc]
+class Argument(sympy.Symbol):
     @property
     def position(self) -> int:
         return int(self.name[1:])

@@ -58,7 +58,7 @@ class Lowering:
         """Every entry of a let."""
         if table not in self._tables:
             self._tables[table] = None
-            value = self.statement(table.body, table.frame, table.place)
+            value = self.statement(table.formula, table.frame, table.place)
             if table in self.states:
                 self.states[table].define(value)
                 value = self.states[table].whole
@@ -114,9 +114,9 @@ class Lowering:
         if expr.is_Pow:
             base, exponent = self._kernel(expr.base, leaves, numbers), self._kernel(expr.exp, leaves)
             return sympy.Pow(base, exponent, evaluate=False)
-        constant = expr.func(*(operand for operand in expr.args if self.is_constant(operand)))
+        constants = [operand for operand in expr.args if self.is_constant(operand)]
         operands = [operand for operand in expr.args if not self.is_constant(operand)]
-        operands += [] if constant is expr.func.identity else [constant]
+        operands += [expr.func(*constants)] if constants else []
         return expr.func(*(self._kernel(operand, leaves, numbers) for operand in operands))
 
     def _long_sum(self, terms: tuple[t.Expr, ...], frame: Frame) -> Operand:
@@ -154,7 +154,7 @@ class Lowering:
         clauses, bound = expr.clauses, set(t.bound_indices(expr.clauses))
         exclusion = _exclusion(clauses)
         unfiltered = clauses[:-1] if exclusion else clauses
-        if all(isinstance(clause, t.Over) and clause.set.size > 1 for clause in unfiltered):
+        if (sets := t.plain_sets(unfiltered)) is not None and all(members.size > 1 for members in sets):
             factors = sympy.Mul.make_args(expr.body)
             outside = [f for f in factors if not f.is_Number and t.free_indices(f).isdisjoint(bound)]
             if outside:
@@ -162,7 +162,7 @@ class Lowering:
                 return self.lower(sympy.Mul(*outside, t.SumOver(inside, *clauses)), frame)
             total = t.SumOver(expr.body, *unfiltered)
             is_shared = exclusion is not None and t.free_indices(total) != t.free_indices(expr)
-            if exclusion and is_shared and frame.size * clauses[0].set.size > _LARGE_CROSS_PRODUCT:
+            if exclusion and is_shared and frame.size * sets[0].size > _LARGE_CROSS_PRODUCT:
                 own = t.SumOver(expr.body, *unfiltered, t.Where(t.Compare(t.Text("=="), *exclusion)))
                 return g.Remainder.of(self.lower(total, frame), self.lower(own, frame)).whole
         inner, parent = self.data.expand(frame, clauses)

@@ -59,7 +59,7 @@ class Formulas:
 
     def _definition(self, table: Table) -> Formula:
         if table not in self._definitions:
-            line = self._line(lambda p: f"{p(table.at(*table.indices))} = {p(table.body)}", clauses_of(table))
+            line = self._line(lambda p: f"{p(table.at(*table.indices))} = {p(table.formula)}", clauses_of(table))
             self._definitions[table] = line
         return self._definitions[table]
 

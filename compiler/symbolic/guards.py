@@ -53,7 +53,7 @@ def renamed(clauses: Sequence[t.Clause]) -> dict[t.Index, t.Index]:
 
 
 def fresh(reduction: t.Reduction) -> t.Reduction:
-    return reduction.xreplace(renamed(reduction.clauses))  # type: ignore[no-any-return]
+    return reduction.xreplace(renamed(reduction.clauses))
 
 
 def sets_of(layout: Layout) -> tuple[IndexSet, ...]:
@@ -70,8 +70,7 @@ def clauses_of(table: Table) -> Context:
 
 
 def body_at(table: Table, subscripts: Sequence[t.Expr]) -> t.Expr:
-    body: t.Expr = table.body
-    return body.xreplace(dict(zip(table.indices, subscripts, strict=True)))
+    return table.formula.xreplace(dict(zip(table.indices, subscripts, strict=True)))
 
 
 def _solution(condition: t.Condition, index: t.Index, bound: set[t.Index]) -> t.Expr | None:
@@ -93,7 +92,7 @@ def eliminated(clauses: Sequence[t.Clause], body: t.Expr) -> tuple[list[t.Clause
         if all(found):
             key = [values[0] for values in found]
             if isinstance(clause, t.Over):
-                inside = [t.Member(clause.args[0], *key)]
+                inside: list[t.Condition] = [t.Member(clause.args[0], *key)]
             else:
                 inside = [compare(key[0], ">=", clause.args[1]), compare(key[0], "<=", clause.args[2])]
             values = dict(zip(clause.indices, key, strict=True))

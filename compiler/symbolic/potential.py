@@ -68,7 +68,7 @@ def _guesses(game: SymbolicGame, sign: int) -> Iterator[t.Expr]:
 
 def _holds_fixed(expr: t.Expr) -> bool:
     """If so its gradient is not that of the function which it spells."""
-    parts: list[t.Expr] = [expr, *(table.body for table in lets_in([expr]))]
+    parts = [expr, *(table.formula for table in lets_in([expr]))]
     return any(part.has(t.Fixed) for part in parts)
 
 
@@ -125,7 +125,9 @@ class _Homogeneous:
         if unknown_in(expr) is None:
             return {s.ZERO: unfixed(expr)}
         if isinstance(expr, t.Entry) and not is_recursive(expr.table):
-            found = self.parts(s.body_at(expr.table, expr.subscripts)) if expr.table.kind == "let" else {s.ONE: expr}
+            found: dict[t.Expr, t.Expr] = (
+                self.parts(s.body_at(expr.table, expr.subscripts)) if expr.table.kind == "let" else {s.ONE: expr}
+            )
             keeps_name = len(found) == 1 and not isinstance(expr.table, Derived) and not _holds_fixed(expr)
             return dict.fromkeys(found, expr) if keeps_name else found
         if isinstance(expr, t.Fixed):

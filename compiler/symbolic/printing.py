@@ -126,7 +126,9 @@ class Printer:
                 return Printed(self.extern(expr))
             case Share():
                 return self.share(*expr.args)
-        return self.reduction(expr) if expr.clauses else self.printed(expr.body)
+            case t.Reduction():
+                return self.reduction(expr) if expr.clauses else self.printed(expr.body)
+        raise TypeError(f"no rule prints {type(expr).__name__}")
 
     def _sum(self, expr: t.Expr) -> Printed:
         terms = []

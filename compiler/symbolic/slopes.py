@@ -30,7 +30,7 @@ class Gradient:
         self._logic, self._family, self._reads = logic, family, Reads()
         own = {declaration.table for declaration in declarations}
         read = self._reads(expr)
-        self._named = self._long_lets([v for v in lets_in([expr]) if v in read and self._reads(v.body) & own])
+        self._named = self._long_lets([v for v in lets_in([expr]) if v in read and self._reads(v.formula) & own])
         costates = []
         for table in self._named:
             is_local = table.indices[: len(family.indices)] == family.indices
@@ -48,7 +48,7 @@ class Gradient:
     def _long_lets(self, lets: list[Table]) -> list[Table]:
         sizes: dict[Table, int] = {}
         for table in lets:
-            size = sum(sizes.get(node.table, 1) if isinstance(node, t.Entry) else 1 for node in t.walk(table.body))
+            size = sum(sizes.get(node.table, 1) if isinstance(node, t.Entry) else 1 for node in t.walk(table.formula))
             if size <= _LONG_LET and not is_recursive(table):
                 sizes[table] = size
         return [table for table in lets if table not in sizes]

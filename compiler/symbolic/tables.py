@@ -68,12 +68,12 @@ def derived(
     return new, tuple(indices[place] for place in places)
 
 
-def tables_in(exprs: Iterable[t.Expr]) -> list[Table]:
+def tables_in(exprs: Iterable[t.Tree]) -> list[Table]:
     found = (node.table for expr in exprs for node in t.walk(expr) if isinstance(node, t.Entry))
     return sorted(dict.fromkeys(found), key=lambda table: (table.place.line, table.place.column))
 
 
-def lets_in(exprs: Iterable[t.Expr]) -> list[Table]:
+def lets_in(exprs: Iterable[t.Tree]) -> list[Table]:
     """Every let that the expressions need, each after those that it needs unless they are recursive."""
     ordered: list[Table] = []
     seen: set[Table] = set()
@@ -84,7 +84,7 @@ def lets_in(exprs: Iterable[t.Expr]) -> list[Table]:
             ordered.append(table)
         elif table.kind == "let" and table not in seen:
             seen.add(table)
-            pending += [(table, True), *((other, False) for other in reversed(tables_in([table.body])))]
+            pending += [(table, True), *((other, False) for other in reversed(tables_in([table.formula])))]
     return ordered
 
 
