@@ -12,8 +12,8 @@ from gamec.dsl.functions import FUNCTIONS, apply
 from gamec.dsl.terms import Expr
 from gamec.grammar.errors import GameError
 
-_LARGEST_EXACT = 2**53
-_LARGEST_EXPANDED_POWER = 64
+_LARGEST_EXACT = 2**53  # doubles hold every integer up to here
+_LARGEST_EXPANDED_POWER = 64  # SymPy raises a coefficient to an integer power exactly
 
 
 def number(value: float) -> Expr:

@@ -230,3 +230,10 @@ def split_by_axis(axes: Sequence[IndexSet], flat: Sequence[T]) -> list[tuple[T, 
         parts.append(tuple(flat[start : start + axis.arity]))
         start += axis.arity
     return parts
+
+
+def terms_of(targets: Ints, entries: Ints, size: int) -> tuple[Ints, Ints]:
+    """Every term whose target is one of `entries`, as (position in entries, term)."""
+    counts = np.bincount(targets, minlength=size)
+    copies, positions = spread((np.cumsum(counts) - counts)[entries], counts[entries])
+    return copies, np.argsort(targets, kind="stable")[positions]

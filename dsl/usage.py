@@ -11,8 +11,8 @@ from gamec.dsl.constants import Data
 from gamec.dsl.model import Family, Frame, Model, Table
 from gamec.grammar.errors import GameError
 
-_MOST_PLAYERS = 63
-_MOST_ROWS = 20_000
+_MOST_PLAYERS = 63  # one bit of an int64 for each
+_MOST_ROWS = 20_000  # lint must not slow the loading of a large model
 
 
 class _TooLarge(Exception):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,14 @@ from gamec.compiler.intervals.ranges import Ranges
 from gamec.compiler.problem.program import SHARED
 from gamec.dsl.array_types import Bools, Floats
 
-_MAX_SOLVED = 120
-_MAX_ROWS = 400
-_MATRIX_WORK = 3_000_000
+_MAX_SOLVED = 120  # variables: SLSQP is dense, and its steps cost their cube
+_MAX_ROWS = 400  # of a dense matrix, for SLSQP and the SVD
+_MATRIX_WORK = 3_000_000  # nonzeros visited before a proof is given up
+_ROOM = 1e-7  # a variable nearer to a bound than this is not moved to meet an equality
+_NEAR = 1e-6  # a point that misses the equalities by more is not worth repairing
+_SVD_ERROR = 1e-9  # of the largest singular value: far above LAPACK's own
+_BOUND_WEIGHT = 100  # depth inside the rows matters more than depth inside the bounds
+_UNDEFINED = 1e10  # stands for a value that is not finite, which SLSQP cannot take
 
 
 def is_continuous(expansion: Expansion, ranges: Ranges, smoothly: bool = False) -> bool:
@@ -131,9 +137,9 @@ def _verified(facts: Facts, x: Floats) -> Bools | None:
 def _around_solution(facts: Facts, x: Floats, miss: float) -> Interval | None:
     """A box within the bounds that holds an exact solution of independent affine equalities which x nearly meets."""
     problem, is_equality = facts.problem, facts.program.is_equality
-    inner = (x - problem.lower > 1e-7) & (problem.upper - x > 1e-7)
+    inner = (x - problem.lower > _ROOM) & (problem.upper - x > _ROOM)
     count = int(is_equality.sum())
-    if miss > 1e-6 or count > min(inner.sum(), _MAX_ROWS) or not affine_rows(problem)[is_equality].all():
+    if miss > _NEAR or count > min(inner.sum(), _MAX_ROWS) or not affine_rows(problem)[is_equality].all():
         return None
     if (
         count * problem.size > _MATRIX_WORK
@@ -144,7 +150,7 @@ def _around_solution(facts: Facts, x: Floats, miss: float) -> Interval | None:
     dense = np.zeros((count, problem.size))
     dense[matrix.rows, matrix.columns] = matrix.values.lo
     values = np.linalg.svd(dense[:, inner], compute_uv=False)
-    least = values[-1] - 1e-9 * values[0] - (matrix.values.hi - matrix.values.lo).sum()
+    least = values[-1] - _SVD_ERROR * values[0] - (matrix.values.hi - matrix.values.lo).sum()
     if not least > 0:
         return None
     reach = np.where(inner, 2 * miss / least, 0.0)
@@ -158,51 +164,33 @@ def _deepest_point(facts: Facts, start: Floats) -> Floats:
 
     problem, is_equality = facts.problem, facts.program.is_equality
     low, high = (np.flatnonzero(np.isfinite(end) & facts.is_free) for end in (problem.lower, problem.upper))
-    eye = np.eye(problem.size)
+    sides = _BOUND_WEIGHT * np.vstack([np.eye(problem.size)[low], -np.eye(problem.size)[high]])
+    has_depth = np.append(~is_equality, np.ones(len(sides), dtype=bool))
+    finite = partial(np.nan_to_num, posinf=_UNDEFINED, neginf=-_UNDEFINED)
 
-    def rows(z: Floats) -> Any:
-        return np.nan_to_num(problem.constraints(z[:-1]), nan=1e10, posinf=1e10, neginf=-1e10)
+    def slacks(kept: Bools, z: Floats) -> Any:
+        inside = _BOUND_WEIGHT * np.append(z[low] - problem.lower[low], problem.upper[high] - z[high])
+        return (np.append(-finite(problem.constraints(z[:-1]), nan=_UNDEFINED), inside) - z[-1] * has_depth)[kept]
 
-    def slopes(z: Floats) -> Any:
-        return np.nan_to_num(problem.constraint_matrix(z[:-1]).toarray(), posinf=1e10, neginf=-1e10)
+    def slopes(kept: Bools, z: Floats) -> Any:
+        matrix = np.vstack([-finite(problem.constraint_matrix(z[:-1]).toarray()), sides])
+        return np.column_stack([matrix, -1.0 * has_depth])[kept]
 
-    def depths(z: Floats) -> Any:
-        return (
-            np.concatenate(
-                [-rows(z)[~is_equality], 100 * (z[low] - problem.lower[low]), 100 * (problem.upper[high] - z[high])]
-            )
-            - z[-1]
-        )
-
-    def depth_slopes(z: Floats) -> Floats:
-        matrix = np.vstack([-slopes(z)[~is_equality], 100 * eye[low], -100 * eye[high]])
-        return np.column_stack([matrix, np.full(len(matrix), -1.0)])
-
-    constraints: list[dict[str, Any]] = [{"type": "ineq", "fun": depths, "jac": depth_slopes}]
-    if is_equality.any():
-        constraints.append(
-            {
-                "type": "eq",
-                "fun": lambda z: rows(z)[is_equality],
-                "jac": lambda z: np.pad(slopes(z)[is_equality], ((0, 0), (0, 1))),
-            }
-        )
-    bounds = [*zip(problem.lower, problem.upper, strict=True), (-np.inf, 1.0)]
-    gradient = np.append(np.zeros(problem.size), -1.0)
+    kinds = [(kind, kept) for kind, kept in (("ineq", has_depth), ("eq", ~has_depth)) if kept.any()]
     found = minimize(
-        lambda z: -z[-1],
+        lambda z: (-z[-1], np.append(np.zeros(problem.size), -1.0)),
         np.append(start, 0.0),
-        jac=lambda z: gradient,
+        jac=True,
         method="SLSQP",
-        bounds=bounds,
-        constraints=constraints,
+        bounds=[*zip(problem.lower, problem.upper, strict=True), (-np.inf, 1.0)],
+        constraints=[{"type": kind, "fun": partial(slacks, k), "jac": partial(slopes, k)} for kind, k in kinds],
     )
     point: Floats = found.x[:-1]
     return point
 
 
 def has_multipliers(facts: Facts, slack: Bools) -> bool:
-    """A constraint qualification, for a game whose shared rows need prices."""
+    """A constraint qualification, for a game whose shared rows need multipliers."""
     problem, program = facts.problem, facts.program
     if not (program.row_owner == SHARED).any():
         return True

@@ -23,12 +23,12 @@ from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
 Verdict = Literal["proved", "refuted", "unknown"]
-_MATRIX_WORK = 4_000_000
-_EXACT_WORK = 30_000
-_MAX_EXACT_SIZE = 40
-_SAMPLE_WORK = 1_000_000
+_MATRIX_WORK = 4_000_000  # nonzeros visited before a proof is given up
+_EXACT_WORK = 30_000  # terms of exact algebra, which runs in Python
+_MAX_EXACT_SIZE = 40  # variables: an exact Jacobian has their square of formulas
+_SAMPLE_WORK = 1_000_000  # entries evaluated, so that a large model gets fewer samples
 _MAX_SAMPLED = 20_000  # in a larger game, confirming a counterexample takes longer than solving
-MAX_DENSE = 400
+MAX_DENSE = 400  # variables: beyond this a dense Jacobian is too dear
 MARGIN = 1e-9  # a sample lies on its simplex only to within rounding
 
 

@@ -21,8 +21,8 @@ from gamec.compiler.intervals.arithmetic import Interval
 from gamec.compiler.intervals.ranges import Ranges
 from gamec.dsl.array_types import Floats
 
-_MAX_SUBDIVIDED = 6
-_MAX_BOXES = 2048
+_MAX_SUBDIVIDED = 6  # variables: the boxes multiply with each
+_MAX_BOXES = 2048  # still open at once: the subdivision is not closing
 _MAX_ROUNDS = 12
 _SUBDIVISION_WORK = 300_000
 

@@ -9,9 +9,9 @@ from gamec.compiler.graph import nodes as g
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.symbolic.printing import ATOM, Printer
 
-_MOST_STEPS = 3
+_MOST_STEPS = 3  # a reason has to read as one sentence
 _LONGEST_FORMULA = 70
-_LARGEST = 10**308
+_LARGEST = 10**308  # a fraction beyond this overflows as a double
 
 
 def explained(problem: Problem, reasons: list[Reason]) -> str:

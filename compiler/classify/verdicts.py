@@ -14,7 +14,7 @@ from gamec.compiler.convexity.players import affine_rows, convex_rows, own_expan
 from gamec.compiler.convexity.prover import Prover
 from gamec.compiler.convexity.semi_infinite import convex_semi_infinite
 from gamec.compiler.convexity.strict import strict_players
-from gamec.compiler.convexity.witnesses import Search, Witness, loss_search, reads_extern
+from gamec.compiler.convexity.witnesses import Witness, WitnessSearch, loss_search, reads_extern
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.program import SHARED
 from gamec.dsl.array_types import Bools, Ints
@@ -44,7 +44,7 @@ def _groups(item: Family | Constraint) -> Iterator[tuple[str, Ints]]:
         yield from zip(table.layout.names(table.name), members[:, None], strict=True)
 
 
-def _first_witness(search: Search | None, entries: Ints) -> tuple[int, Witness] | None:
+def _first_witness(search: WitnessSearch | None, entries: Ints) -> tuple[int, Witness] | None:
     for entry in entries[:_WITNESS_TRIALS]:
         if search and (witness := search.witness(entry)):
             return int(entry), witness
@@ -129,7 +129,7 @@ def judge_constraints(problem: Problem) -> dict[str, Judgement]:
     return found
 
 
-def _row_search(problem: Problem, shared: bool) -> tuple[Search | None, Ints, Bools]:
+def _row_search(problem: Problem, shared: bool) -> tuple[WitnessSearch | None, Ints, Bools]:
     """A search over the shared or the private rows, each row's entry in it, and which entries seem to bend."""
     program, (operand, rows) = problem.program, problem.program.rows_of(shared)
     entries = np.zeros(problem.rows, dtype=np.intp)
@@ -137,9 +137,9 @@ def _row_search(problem: Problem, shared: bool) -> tuple[Search | None, Ints, Bo
     if reads_extern(operand):
         return None, entries, np.zeros(len(rows), dtype=bool)
     search = (
-        Search(problem, operand, program.x)
+        WitnessSearch(problem, operand, program.x)
         if shared
-        else Search(problem, program.deviation.outputs[1], program.w, program.row_owner[rows])
+        else WitnessSearch(problem, program.deviation.outputs[1], program.w, program.row_owner[rows])
     )
     search.both_ways = program.is_equality[rows]
     return search, entries, search.run(1.0)

@@ -15,7 +15,7 @@ from gamec.compiler.graph.kernels import Argument, argument, partials
 from gamec.dsl.functions import FUNCTIONS, Apply
 from gamec.dsl.terms import Expr
 
-_MAX_TERMS = 400
+_MAX_TERMS = 400  # multiplying out grows exponentially, so it must stop somewhere
 Number = int | Fraction
 
 

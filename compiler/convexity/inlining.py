@@ -16,9 +16,9 @@ from gamec.dsl.array_types import Ints
 from gamec.dsl.functions import REALS
 from gamec.dsl.terms import Expr, Index
 
-MAX_MOVING = 3
-_MAX_SHAPES = 12
-_MAX_VISITS = 120
+MAX_MOVING = 3  # a Hessian of n leaves has 2^n principal minors
+_MAX_SHAPES = 12  # each shape is a formula to prove
+_MAX_VISITS = 120  # a longer formula's second derivative would be too large to use
 _MAX_NESTING = 4  # each function inside another multiplies the size of a second derivative
 
 

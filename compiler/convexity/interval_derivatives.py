@@ -15,13 +15,14 @@ from gamec.compiler.convexity.signs import Allowance
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.deviation import distinct
 from gamec.compiler.graph.kernels import Kernel, Tape, argument, partials
+from gamec.compiler.graph.loops import Loop
 from gamec.compiler.intervals import arithmetic as iv
 from gamec.compiler.intervals.arithmetic import Interval
-from gamec.compiler.intervals.ranges import Ranges, loop_of
+from gamec.compiler.intervals.ranges import Ranges
 from gamec.dsl.array_types import Bools, Ints
 from gamec.dsl.sets import spread
 
-_CALL_COST = 2000
+_CALL_COST = 2000  # a call's overhead, counted in nonzeros
 # For terms of a sum and their weights: which need not be looked into, and the diagonal entries that stand for them.
 Shortcut = Callable[[g.Operand, Interval], tuple[Bools, Sparse]]
 
@@ -112,7 +113,8 @@ class Derivatives:
     def _state(self, state: g.State) -> Sparse:
         """The entries of a recursive let form a triangle, so that sweeps from zero end at its Jacobian."""
         if state not in self._states:
-            states, body = loop_of(state)
+            loop = Loop(state)
+            states, body = loop.states, loop.body
             self._states.update({each: Sparse.of([]) for each in states})
             for _ in range(sum(each.size for each in states) + 1):
                 found: dict[g.Node, Sparse] = {each: self.jacobian(each.operands[0]) for each in states}

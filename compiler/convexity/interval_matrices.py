@@ -17,10 +17,13 @@ from gamec.compiler.intervals.arithmetic import EPS, Interval
 from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.dsl.sets import spread
 
-_MAX_DENSE = 1500
-_MAX_EXACT = 40
+_MAX_DENSE = 1500  # rows: the eigendecomposition costs their cube
+_MAX_EXACT = 40  # rows: fractions grow during elimination
 _MAX_EXACT_WORK = 300_000
 _SPLIT_ABOVE = 12
+_LARGEST = 1e100  # products of entries below this cannot overflow
+_UNDERFLOW = 1e-150  # covers products too small for a relative bound on their rounding
+_BORDERLINE = 1e-9  # an eigenvalue this near to zero may be zero, which only exact arithmetic can tell
 _CLEAR = 2.0**-40  # a singular matrix whose data were rounded must not pass as definite
 
 
@@ -135,19 +138,20 @@ def dense_definiteness(lo: Floats, hi: Floats, exactly: Any = True) -> tuple[Boo
     scale = np.ldexp(1.0, -np.clip(np.frexp(lo[:, eye])[1] // 2, -200, 200))
     scale = scale[:, :, None] * scale[:, None, :]
     middle, radius = (lo / 2 + hi / 2) * scale, np.abs(hi - lo) / 2 * scale
-    usable = (np.abs(middle) + radius < 1e100).all(axis=(1, 2))
+    usable = (np.abs(middle) + radius < _LARGEST).all(axis=(1, 2))
     middle = np.where(usable[:, None, None], middle, 0.0)
     values, vectors = np.linalg.eigh(middle)
     factor = vectors * np.sqrt(values - values[:, :1])[:, None, :]
     left = middle - factor @ factor.mT
     rounding = (
-        2 * (size + 4) * EPS * (np.abs(factor) @ np.abs(factor).mT + np.abs(middle) + np.abs(left) + radius) + 1e-150
+        2 * (size + 4) * EPS * (np.abs(factor) @ np.abs(factor).mT + np.abs(middle) + np.abs(left) + radius)
+        + _UNDERFLOW
     )
     margin = (left[:, eye] - (np.where(eye, 0.0, np.abs(left)) + radius + rounding).sum(axis=2)).min(axis=1)
     semidefinite, definite = usable & (margin > 0), usable & (margin > _CLEAR)
     if size <= _MAX_EXACT:
         borderline = np.flatnonzero(
-            usable & ~semidefinite & exactly & (values[:, 0] > -1e-9) & (lo == hi).all(axis=(1, 2))
+            usable & ~semidefinite & exactly & (values[:, 0] > -_BORDERLINE) & (lo == hi).all(axis=(1, 2))
         )
         verdicts: dict[bytes, bool] = {}
         for k in borderline:

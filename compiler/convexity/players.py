@@ -39,9 +39,9 @@ def row_expansion(program: Program) -> Expansion:
 def ranges_of(problem: Problem, at: Floats | None = None, duals: Floats | None = None) -> Ranges:
     """Own variables range over the box. So do the rivals', unless they are pinned `at` a point."""
     program, box = problem.program, Interval(problem.lower, problem.upper)
-    prices = Interval(np.where(program.is_equality, -np.inf, 0.0), np.full(problem.rows, np.inf))
+    multipliers = Interval(np.where(program.is_equality, -np.inf, 0.0), np.full(problem.rows, np.inf))
     boxes: dict[g.Node, Interval] = {program.w: box, program.x: box if at is None else Interval.point(at)}
-    return Ranges(problem.binding, {**boxes, program.duals: prices if duals is None else Interval.point(duals)})
+    return Ranges(problem.binding, {**boxes, program.duals: multipliers if duals is None else Interval.point(duals)})
 
 
 def proved_rows(prover: Prover, rows: g.Operand, is_equality: Bools) -> Bools:

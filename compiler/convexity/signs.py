@@ -17,9 +17,9 @@ from gamec.compiler.intervals import arithmetic as iv
 from gamec.compiler.intervals.arithmetic import Interval
 from gamec.dsl.array_types import Bools
 
-_MAX_EXPANDED = 50
+_MAX_EXPANDED = 50  # terms: intervals overestimate more with each
 _MAX_ROUNDS = 60
-_MAX_BOXES = 20_000
+_MAX_BOXES = 20_000  # still open at once: the subdivision is not closing
 _ROUND_COST = 400  # a round of array operations costs as much as this many boxes
 
 

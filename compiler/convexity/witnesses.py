@@ -17,7 +17,7 @@ from gamec.compiler.problem.program import SHARED
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _WORK = 3_000_000  # entries of nodes evaluated in one search
-_MARGIN = 1e-9
+_MARGIN = 1e-9  # a smaller breach of convexity could be rounding
 _LINE_POINTS = 1025
 
 
@@ -62,7 +62,7 @@ def sample_duals(problem: Problem, random: np.random.Generator, count: int) -> F
     return np.where(problem.program.is_equality, sizes * random.choice([-1.0, 1.0], size=sizes.shape), sizes)
 
 
-class Search:
+class WitnessSearch:
     """Looks along segments of the input `by` for all the entries of `roots` at once.
 
     `players` says whose each entry is, if `by` is w. `keeps` says which entries' points are admissible.
@@ -148,13 +148,13 @@ class Search:
         return Witness(a, b, duals, float(least)) if least > 0 and excess.is_finite else None
 
 
-def loss_search(problem: Problem, players: Ints, constrained: bool = True) -> Search | None:
+def loss_search(problem: Problem, players: Ints, constrained: bool = True) -> WitnessSearch | None:
     """If `constrained`, a segment must meet its player's private inequalities. None if a loss calls an extern."""
     program = problem.program
     if program.has_externs:
         return None
     losses, private = program.deviation.outputs
-    search = Search(problem, losses.at(players), program.w, players)
+    search = WitnessSearch(problem, losses.at(players), program.w, players)
     rows = np.flatnonzero(program.row_owner != SHARED)
     if constrained and len(chosen := np.flatnonzero(~program.is_equality[rows] & ~program.is_priced[rows])):
         function, owners = Function(private.at(chosen)), program.row_owner[rows[chosen]]

@@ -10,9 +10,9 @@ from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.gradient import product
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Ints
-from gamec.dsl.sets import spread
+from gamec.dsl.sets import terms_of
 
-MOST_TERMS = 2_000_000
+MOST_TERMS = 2_000_000  # more would exhaust memory in CVXPY
 
 
 class OutsideRules(Exception):
@@ -36,11 +36,9 @@ class Terms:
 
     def matching(self, index: Ints, size: int) -> tuple[Ints, Ints]:
         """Every term whose row is in `index`, as (position in index, term)."""
-        counts = self.counts(size)
-        if counts[index].sum() > MOST_TERMS:
+        if self.counts(size)[index].sum() > MOST_TERMS:
             raise OutsideRules("too many terms")
-        rows, positions = spread((np.cumsum(counts) - counts)[index], counts[index])
-        return rows, np.argsort(self.rows, kind="stable")[positions]
+        return terms_of(self.rows, index, size)
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,9 @@ from gamec.compiler.graph.evaluation import Plan, Values, scatter
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _ACCURACY = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "tol_ktratio": 1e-9}
-_MOST_FACTOR_ENTRIES = 100_000
+_MOST_FACTOR_ENTRIES = 100_000  # the factors of a quadratic form are dense
 _LONGEST_PARAMETER = 2000
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative: an eigenvalue this far below zero still counts as zero
 
 
 def _adder(rows: Ints, size: int) -> Any:
@@ -210,8 +210,8 @@ class ConvexProblem:
             u = cp.Variable(argument.size) if sign else argument.of(z)
             constraints += [sign * (argument.of(z) - u) <= 0] if sign else []
             constraints += _epigraph(atom, z[atom.columns], u)
-        self._priced = [rows.of(z) <= 0 if sign else rows.of(z) == 0 for _, sign, rows in self._rows]
-        self._problem = cp.Problem(cp.Minimize(cp.sum(self._objective.of(z))), constraints + self._priced)
+        self._row_constraints = [rows.of(z) <= 0 if sign else rows.of(z) == 0 for _, sign, rows in self._rows]
+        self._problem = cp.Problem(cp.Minimize(cp.sum(self._objective.of(z))), constraints + self._row_constraints)
         # CVXPY's cached form takes memory by the square of a Parameter's length. A large solve can do without.
         is_large = max(parameter.size for parameter in self._problem.parameters()) > _LONGEST_PARAMETER
         self._caching = {"ignore_dpp" if is_large else "enforce_dpp": True}
@@ -239,7 +239,7 @@ class ConvexProblem:
         if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None
         multipliers = np.zeros(instance.piece.rows.size)
-        for (at, _, _), constraint in zip(self._rows, self._priced, strict=True):
+        for (at, _, _), constraint in zip(self._rows, self._row_constraints, strict=True):
             multipliers[at] = self._scale * constraint.dual_value
         return Solution(np.clip(self._z.value[: len(instance.lower)], instance.lower, instance.upper), multipliers)
 

@@ -17,7 +17,7 @@ from gamec.dsl.sets import IndexSet
 
 _NUMPY = {"max": "maximum", "min": "minimum"}
 _LONG_SUM = 100
-_LARGE_SET = 1000
+_LARGE_SET = 1000  # a mask over pairs of members takes the square of this
 
 
 class PythonPrinter(Printer):

@@ -14,11 +14,11 @@ import numpy as np
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Bools, Ints
-from gamec.dsl.sets import spread
+from gamec.dsl.sets import spread, terms_of
 
-_FEW_MOVERS = 16
-_SMALL_SUM = 10_000
-_MAX_ROUNDS = 200
+_FEW_MOVERS = 16  # an entry that more players can change counts as everyone's, to bound the table
+_SMALL_SUM = 10_000  # so few terms are listed for each player, which is exact
+_MAX_ROUNDS = 200  # after these a state counts as everyone's, which is always safe
 
 
 def distinct(keys: Ints) -> Ints:
@@ -158,7 +158,7 @@ class Deviation:
         copies = np.minimum(_places(keys, sought), len(keys) - 1)
         found = keys[copies] == sought
         common = np.flatnonzero(movers.anyone[part.source.positions])
-        more_copies, more = _terms_of(targets[common], keys // self._count, size)
+        more_copies, more = terms_of(targets[common], keys // self._count, size)
         return np.concatenate([copies[found], more_copies]), np.concatenate([terms[found], common[more]])
 
     def _moved(self, operand: Operand, players: Ints, known: bool = False) -> Operand:
@@ -218,7 +218,7 @@ class Deviation:
         return g.Linear(len(entries), [*moved, Part(rest)])
 
     def _rivals(self, part: Part, entries: Ints, players: Ints, size: int) -> Part:
-        copies, terms = _terms_of(part.targets, entries, size)
+        copies, terms = terms_of(part.targets, entries, size)
         rivals = ~self._can_move(part.source.at(terms), players[copies], known=False)
         return part.terms(terms[rivals], copies[rivals])
 
@@ -228,10 +228,3 @@ def _places(keys: Ints, sought: Ints) -> Ints:
     if keys[-1] - keys[0] == len(keys) - 1:
         return np.clip(sought - int(keys[0]), 0, len(keys))
     return np.arange(len(keys)) if np.array_equal(keys, sought) else np.searchsorted(keys, sought)
-
-
-def _terms_of(targets: Ints, entries: Ints, size: int) -> tuple[Ints, Ints]:
-    """Every term whose target is one of `entries`, as (position in entries, term)."""
-    counts = np.bincount(targets, minlength=size)
-    copies, positions = spread((np.cumsum(counts) - counts)[entries], counts[entries])
-    return copies, np.argsort(targets, kind="stable")[positions]

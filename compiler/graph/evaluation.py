@@ -15,7 +15,7 @@ from gamec.dsl.model import Table
 
 Values = dict[g.Node, Floats]
 Externs = Mapping[str, Callable[..., float]]
-_MATRIX_TERMS = 20_000
+_MATRIX_TERMS = 20_000  # from here a matrix product repays building the matrix
 
 
 class Binding:

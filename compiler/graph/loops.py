@@ -13,16 +13,19 @@ from gamec.compiler.graph.evaluation import Binding, Values, compute
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.dsl.array_types import Floats
 
-_SHORT = 40
+_SHORT = 40  # entries: so few sweeps cost less than a sparse factorisation
 
 
 class Loop:
-    def __init__(self, nodes: Sequence[g.Node]) -> None:
-        self.nodes = list(nodes)
+    """The states that are defined together with the given one, and the other nodes on their cycles."""
+
+    def __init__(self, state: g.State) -> None:
+        read = g.reachable([state])
+        members = g.downstream(read, [state])
+        self.nodes = nodes = [node for node in read if node in members]
         self.states = [node for node in nodes if isinstance(node, g.State)]
         self.body = [node for node in nodes if not isinstance(node, g.State)]
         self.size = sum(state.size for state in self.states)
-        members = set(nodes)
         self.outside = list({o.node: None for node in nodes for o in node.operands if o.node not in members})
 
     @cached_property
@@ -87,8 +90,7 @@ def with_loops(nodes: Sequence[g.Node]) -> list[g.Node | Loop]:
     step_of: dict[g.Node, g.Node | Loop] = {node: node for node in nodes}
     for state in nodes:
         if isinstance(state, g.State) and step_of[state] is state:
-            later = g.downstream(nodes, [state])
-            loop = Loop([node for node in g.reachable([state]) if node in later])
+            loop = Loop(state)
             step_of.update(dict.fromkeys(loop.nodes, loop))
     ordered: dict[g.Node | Loop, None] = {}
     waiting = list(dict.fromkeys(step_of.values()))

@@ -17,8 +17,8 @@ from gamec.dsl.model import Frame, Model, Table, unknown_in
 from gamec.dsl.scope import located
 from gamec.grammar.errors import GameError, Place
 
-_LONG_SUM = 24
-_LARGE_CROSS_PRODUCT = 100_000
+_LONG_SUM = 24  # terms: a longer sum is one array operation, not a kernel for SymPy
+_LARGE_CROSS_PRODUCT = 100_000  # beyond this a sum over rivals is the total less one's own term
 
 
 def _is_smooth(expr: t.Expr) -> bool:

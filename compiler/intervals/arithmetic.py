@@ -19,9 +19,9 @@ from gamec.dsl.functions import FUNCTIONS, REALS, Function
 
 EPS = 2.0**-52
 _HUGE = float(np.finfo(np.float64).max)
-_TINY = 1e-300
+_TINY = 1e-300  # near underflow a relative bound on rounding no longer holds
 _LIBRARY_ERROR = 16 * EPS  # NumPy's elementary functions are within 4 units in the last place
-_EXACT_SUM_TERMS = 300_000
+_EXACT_SUM_TERMS = 300_000  # longer sums get the cheaper, wider bound
 
 
 class Interval:

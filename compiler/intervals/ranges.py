@@ -11,19 +11,12 @@ import numpy as np
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.evaluation import Binding, add_part, scatter
 from gamec.compiler.graph.kernels import Tape
+from gamec.compiler.graph.loops import Loop
 from gamec.compiler.intervals import arithmetic as iv
 from gamec.compiler.intervals.arithmetic import Interval
 
-_MAX_SWEEPS = 60
+_MAX_SWEEPS = 60  # stopping early only leaves a state's range wider
 _MAX_DEPTH = 30
-
-
-def loop_of(state: g.State) -> tuple[list[g.State], list[g.Node]]:
-    """The states that are defined together with this one, and the other nodes on their cycles."""
-    nodes = g.reachable([state])
-    members = g.downstream(nodes, [state])
-    cycle = [node for node in nodes if node in members]
-    return [node for node in cycle if isinstance(node, g.State)], [n for n in cycle if not isinstance(n, g.State)]
 
 
 class Ranges:
@@ -139,7 +132,8 @@ class Ranges:
 
     def _state(self, state: g.State) -> Interval:
         """Each sweep keeps true bounds true. A sign that a sweep preserves holds by induction on the entries."""
-        states, body = loop_of(state)
+        loop = Loop(state)
+        states, body = loop.states, loop.body
 
         def sweep(values: list[Interval]) -> list[Interval]:
             self._known.update(zip(states, values, strict=True))

@@ -16,7 +16,9 @@ from gamec.compiler.problem.kinks import lift
 from gamec.dsl.array_types import Floats
 
 Inputs = Mapping[g.Node, Floats]
-_LONG_RECURSION = 20
+_LONG_RECURSION = 20  # entries: a shorter one is cheap to simulate at every step
+_TIE_ROUNDINGS = 64  # Newton's method leaves tied terms several roundings apart
+_TIE_AT_ZERO = 1e-14  # terms near zero have no rounding of their own to go by
 
 
 def _nonlinear_states(rows: list[g.Operand], unknowns: list[g.Input]) -> list[g.State]:
@@ -102,8 +104,7 @@ class Conditions:
             for lifted, span in zip(self.kinks, self.spans[3::2], strict=False):
                 kink = lifted.kink
                 terms, noise = (kink.terms.take(found[kink.terms.node]) for found in (values, errors))
-                closeness = (
-                    64 * np.minimum.reduceat(usable(noise), kink.starts[:-1]) + 64 * usable(errors[kink]) + 1e-14
-                )
+                rounding = np.minimum.reduceat(usable(noise), kink.starts[:-1]) + usable(errors[kink])
+                closeness = _TIE_ROUNDINGS * rounding + _TIE_AT_ZERO
                 parts.append(lifted.exact(values[kink], terms, z[span] if len(z) > known else None, closeness))
         return np.concatenate([*parts, *states])

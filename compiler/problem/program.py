@@ -144,11 +144,11 @@ class Program:
     def stationarity(self) -> Function:
         """F(x) plus each multiplier times its constraint's gradient, as the players whom it binds see it."""
         shared, rows = self.rows_of(shared=True)
-        prices = gradient([(shared, self.duals.whole.at(rows))], self.x)
+        shared_slopes = gradient([(shared, self.duals.whole.at(rows))], self.x)
         bound = np.flatnonzero(~(self.is_price | self.is_leader)[self.owner])
         has_private = (self.row_owner != SHARED).any()
         own = self._own_gradient(self.weights, constrained=True, at_x=True) if has_private else self.field.output
-        return Function(g.summed(self.x.size, [Part(own), Part(prices.at(bound), bound)]) if len(rows) else own)
+        return Function(g.summed(self.x.size, [Part(own), Part(shared_slopes.at(bound), bound)]) if len(rows) else own)
 
     @cached_property
     def conditions(self) -> Conditions:

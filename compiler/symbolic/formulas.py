@@ -131,9 +131,9 @@ class Formulas:
                     lines.append(self._line(write, (*family.clauses, *declaration.clauses)))
                     used.append(slope)
         for c in game.constraints:
-            is_priced = not self._model.is_system and not (c.family and c.family.kind == "leader")
+            has_multiplier = not self._model.is_system and not (c.family and c.family.kind == "leader")
             clauses = (*(c.family.clauses if c.family else ()), *c.clauses, *c.semi_infinite)
-            lines.append(self._line(partial(_constraint_line, c, is_priced), clauses))
+            lines.append(self._line(partial(_constraint_line, c, has_multiplier), clauses))
         return lines + [self._definition(table) for table in lets_in(used)]
 
 
@@ -172,12 +172,12 @@ def _stationarity_line(declaration: Declaration, slope: t.Expr, p: Printer) -> s
     return line + p.prose(", or ") + p.prose(", or ").join(cases) if cases else line
 
 
-def _constraint_line(constraint: Constraint, is_priced: bool, p: Printer) -> str:
+def _constraint_line(constraint: Constraint, has_multiplier: bool, p: Printer) -> str:
     excess = p(constraint.expr, SUM)
     if constraint.is_equality:
         return f"{excess} = 0"
-    if not is_priced:
+    if not has_multiplier:
         return p.relation(excess, "<=", "0")
-    price = p(multiplier(constraint))
-    holds = [p.relation(excess, "<=", "0"), p.relation(price, ">=", "0")]
+    dual = p(multiplier(constraint))
+    holds = [p.relation(excess, "<=", "0"), p.relation(dual, ">=", "0")]
     return p.prose(" and ").join(holds) + p.prose(", one of them with equality")

@@ -52,17 +52,17 @@ class SymbolicGame:
         return self._moves[family](expr, (*(family.clauses if family else ()), *clauses))
 
     def lagrangian(self, family: Family, semi_infinite: bool = True) -> t.Expr:
-        """In the sense of the objective: a maximiser's is its payoff less the priced constraints."""
+        """In the sense of the objective: a maximiser's is its payoff less each constraint times its multiplier."""
         own, terms = {declaration.table for declaration in self.declarations(family)}, []
         for constraint in self.constraints:
             if constraint.semi_infinite and not semi_infinite:
                 continue
-            priced, clauses = multiplier(constraint) * constraint.expr, (*constraint.clauses, *constraint.semi_infinite)
+            term, clauses = multiplier(constraint) * constraint.expr, (*constraint.clauses, *constraint.semi_infinite)
             if not self.is_shared(constraint):
-                terms += [summed(priced, clauses)] if constraint.family is family else []
+                terms += [summed(term, clauses)] if constraint.family is family else []
             elif family.kind in ("player", "system") and own & self._reads(constraint.expr):
                 outer = constraint.family.clauses if constraint.family else ()
-                terms.append(summed(priced, (*outer, *clauses)) / family.weight)
+                terms.append(summed(term, (*outer, *clauses)) / family.weight)
         return family.objective + sign_of(family) * sympy.Add(*terms)
 
     def gradient(self, expr: t.Expr, family: Family) -> list[tuple[Declaration, t.Expr]]:

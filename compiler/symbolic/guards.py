@@ -22,7 +22,7 @@ from gamec.grammar.errors import GameError
 
 Context = tuple[t.Clause, ...]
 Guards = tuple[t.Condition, ...]
-_MOST_ROWS = 300_000
+_MOST_ROWS = 300_000  # a condition is decided by listing its rows
 _OPPOSITE = {"==": "!=", "!=": "==", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
 ZERO, ONE = sympy.S.Zero, sympy.S.One
 

@@ -20,7 +20,7 @@ from gamec.dsl.functions import Apply, apply
 from gamec.dsl.model import Declaration, Family, Table
 
 Slopes = dict[Guards, t.Expr]
-_LONG_LET = 100
+_LONG_LET = 100  # nodes: a longer let keeps its name, so that derivatives stay readable
 
 
 class Gradient:
