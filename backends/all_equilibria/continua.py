@@ -31,7 +31,7 @@ class Continua:
     def _matrix(self, point: Point) -> Floats:
         """The Jacobian of the natural residual."""
         system = self._system
-        held = (system.residual(point) != system.weights * point.field) | system.is_frozen
+        held = system.held(point, system.residual(point)) | system.is_frozen
         matrix = np.nan_to_num(
             dense_matrix(system.conditions.jacobian, point.values, self._problem.binding), posinf=0, neginf=0
         )

@@ -13,13 +13,13 @@ import numpy as np
 from gamec.backends.all_equilibria.continua import Continua
 from gamec.backends.all_equilibria.found import Collection, Group
 from gamec.backends.core.run import Run
-from gamec.backends.core.starts import random_point
+from gamec.backends.core.starts import restart_point
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.mcp.active_set import active_set
 from gamec.backends.mcp.complementarity import Complementarity, Point, finished
 from gamec.backends.mcp.deflation import deflated_solution, distances
 from gamec.backends.mcp.homotopy import homotopy
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.local import solution_from
 from gamec.backends.solve import certifier, solve
 from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
@@ -39,7 +39,7 @@ def search_by_restarts(run: Run, collection: Collection) -> None:
     """For games without derivatives or with infinitely many rows: `auto`, from one random start after another."""
     problem, idle = run.problem, 0
     for attempt in range(40):
-        start = random_point(problem, run.rng, 10.0 ** (attempt % 3))
+        start = restart_point(problem, run.rng, attempt)
         outcome = solve(problem, "auto", replace(run.settings, start=start, time_limit=time_left(run)))
         if outcome.interrupted:
             raise KeyboardInterrupt
@@ -108,7 +108,7 @@ class Multistart:
     def _random_start(self) -> Floats:
         """Two in three lie on a face of the strategy sets, as most equilibria do."""
         problem, rng = self._problem, self._run.rng
-        x = random_point(problem, rng, 10.0 ** (self._attempt // 3 % 4))
+        x = restart_point(problem, rng, self._attempt // 3, decades=4)
         if self._attempt % 3:
             bound = np.where(rng.random(problem.size) < 0.5, problem.lower, problem.upper)
             for regions in problem.regions:
@@ -148,15 +148,13 @@ class Multistart:
     def _newton(self, start: Point) -> Point | None:
         if self._problem.model.is_system:
             return self._continua.nearest_solution(start.z) or self._feasible_point(start)
-        point, solved = finished(local_solution(self._system, start))
-        return point if solved else None
+        return solution_from(self._system, start)
 
     def _feasible_point(self, start: Point) -> Point | None:
         problem, pulled = self._problem, Complementarity.of_game(self._problem)
-        x = start.z[: problem.size]
-        pulled.pull_towards(x, 1 / np.maximum(1.0, np.abs(x)) ** 2)
-        point, solved = finished(local_solution(pulled, start))
-        return self._system.start_at(point.z[: problem.size], np.zeros(problem.rows)) if solved else None
+        pulled.pull_to_nearest(start.z[: problem.size])
+        point = solution_from(pulled, start)
+        return point and self._system.start_at(point.z[: problem.size], np.zeros(problem.rows))
 
     def _by_homotopy(self, start: Point) -> Point | None:
         self._system.rescale(start)
@@ -176,7 +174,7 @@ class Multistart:
                 break
             is_new, move = True, self._judge(point)
             self._refuted += move is not None
-            start = None if move is None else self._system.start_at(move, point.z[self._system.conditions.spans[1]])
+            start = None if move is None else self._system.start_at(move, self._system.split(point)[1])
         return is_new
 
     def _is_new(self, x: Floats) -> bool:
@@ -186,8 +184,7 @@ class Multistart:
         return True
 
     def _certificate(self, point: Point) -> Certificate:
-        x, duals = (point.z[span] for span in self._system.conditions.spans[:2])
-        return certifier(self._problem)(self._problem, x, duals, self._run.settings)
+        return certifier(self._problem)(self._problem, *self._system.split(point), self._run.settings)
 
     def _judge(self, point: Point) -> Floats | None:
         """Records an equilibrium, or gives a point at which some players gain."""
@@ -261,7 +258,7 @@ class Multistart:
         problem = self._problem
         if problem.size > 500 or not problem.program.is_region.all() or convex_players(problem).all():
             return None
-        return np.array([random_point(problem, self._run.rng, 10.0 ** (k % 3)) for k in range(_TRIAL_MOVES)])
+        return np.array([restart_point(problem, self._run.rng, k) for k in range(_TRIAL_MOVES)])
 
     def _plain_gain(self, point: Point) -> Floats | None:
         """Far cheaper than the certificate, which most solutions of a game that is not concave would fail."""

@@ -9,7 +9,8 @@ import numpy as np
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-_WIDE = 1000.0
+OUTSIDE_DOMAIN = "no point was found where the payoffs and their slopes are defined; give a start or tighter bounds"
+_WIDE = 1000.0  # times a variable's size: bounds further apart stand for none, and say nothing of its scale
 
 
 def central_point(problem: Problem) -> Floats:
@@ -48,6 +49,32 @@ def random_point(problem: Problem, rng: np.random.Generator, spread: float = 1.0
     return problem.project(x)
 
 
+def restart_point(problem: Problem, rng: np.random.Generator, attempt: int, decades: int = 3) -> Floats:
+    """A model's scale is unknown, so successive attempts spread 1, 10, 100, ... times as far, and begin again."""
+    return random_point(problem, rng, 10.0 ** (attempt % decades))
+
+
+def multistart(
+    problem: Problem, rng: np.random.Generator, first: Floats, restarts: int, decades: int = 3
+) -> Iterator[Floats]:
+    yield first
+    for attempt in range(1, restarts + 1):
+        yield restart_point(problem, rng, attempt, decades)
+
+
+def latin_hypercube(rng: np.random.Generator, count: int, size: int) -> Floats:
+    """Points of the unit cube, one in each stratum of each axis. Importing scipy.stats.qmc costs more than a solve."""
+    strata = np.broadcast_to(np.arange(count)[:, None], (count, size))
+    shares: Floats = rng.permuted(strata, axis=0) + rng.random(strata.shape)
+    return shares / max(count, 1)
+
+
+def long_moves(x: Floats, lower: Floats, upper: Floats) -> Floats:
+    """A unit for each entry: its own size, but at least 1 and at most its range."""
+    width = upper - lower
+    return np.minimum(np.maximum(1.0, np.abs(x)), np.where(width > 0, width, 1.0))
+
+
 def nearby_points(problem: Problem, x: Floats, rng: np.random.Generator) -> Iterator[Floats]:
     """Where to look for the payoffs' domain when x lies outside it: inwards, towards each corner, then anywhere."""
     lower, upper, centre = problem.lower, problem.upper, central_point(problem)
@@ -60,4 +87,4 @@ def nearby_points(problem: Problem, x: Floats, rng: np.random.Generator) -> Iter
         yield np.clip(np.where(np.isfinite(upper), high + share * (centre - high), centre + 1 / share), lower, upper)
         yield np.clip(centre + share * nudge, lower, upper)
     for attempt in range(max(20, min(2000, 2_000_000 // problem.size))):
-        yield random_point(problem, rng, 10.0 ** (attempt % 7))
+        yield restart_point(problem, rng, attempt, decades=7)

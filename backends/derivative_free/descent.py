@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamec.backends.derivative_free.sets import FeasibleSet, Tangents, quadratic_step
+from gamec.backends.derivative_free.sets import FeasibleSet, model_step
 from gamec.backends.derivative_free.slopes import STEP, Slopes, dual_frame, parabola, second_derivatives, slopes
+from gamec.backends.subproblems.quadratic import Rows
 from gamec.dsl.array_types import Floats
 
 _MOST_FOR_HESSIAN = 30
@@ -74,7 +75,7 @@ class Descent:
             is_fresh = memory.curvature is None
             curvature = self._measured_curvature(here, thorough) if memory.curvature is None else memory.curvature
             memory.curvature, before = curvature, self.w
-            found = self._model_step(curvature, here.gradient, tangents)
+            found = self._newton_step(curvature, here.gradient, tangents)
             fall = np.inf if found is None else -float(here.gradient @ found[0])
             is_level = fall <= self._precision / 10
             if found is None or is_level or not self._advance(found[0], fall):
@@ -101,11 +102,11 @@ class Descent:
         dual, units = dual_frame(self._space, here.frame) @ axes, self._space.units(self.w)
         return (dual * np.maximum(sizes, 0.0)) @ dual.T + np.diag(least / units**2)  # type: ignore[no-any-return]
 
-    def _model_step(self, curvature: Floats, gradient: Floats, tangents: Tangents) -> tuple[Floats, Floats] | None:
+    def _newton_step(self, curvature: Floats, gradient: Floats, tangents: Rows) -> tuple[Floats, Floats] | None:
         units, space = self._space.units(self.w), self._space
-        scaled = Tangents(tangents.matrix * units, _met(tangents), tangents.is_equality)
+        scaled = Rows(tangents.matrix * units, _met(tangents), tangents.is_equality)
         low, high = (space.lower - self.w) / units, (space.upper - self.w) / units
-        found = quadratic_step(curvature * units * units[:, None], gradient * units, scaled, low, high)
+        found = model_step(curvature * units * units[:, None], gradient * units, scaled, low, high)
         return found and (found[0] * units, found[1])
 
     def _trial(self, step: Floats) -> tuple[Floats, float]:
@@ -201,19 +202,19 @@ class Descent:
             [[planes / steepest, -np.ones((len(cuts), 1))], [tangents.matrix * units, 0 * tangents.values[:, None]]]
         )
         values = np.concatenate([-errors / steepest, _met(tangents)]) / reach
-        rows = Tangents(matrix, values, np.concatenate([np.zeros(len(cuts), dtype=bool), tangents.is_equality]))
+        rows = Rows(matrix, values, np.concatenate([np.zeros(len(cuts), dtype=bool), tangents.is_equality]))
         low, high = (
             np.append((end - self.w) / (units * reach), far)
             for end, far in ((space.lower, -np.inf), (space.upper, np.inf))
         )
-        found = quadratic_step(np.diag([*np.ones(len(units)), 0.1]), np.eye(len(units) + 1)[-1], rows, low, high)
+        found = model_step(np.diag([*np.ones(len(units)), 0.1]), np.eye(len(units) + 1)[-1], rows, low, high)
         if found is None:
             return None
         step = reach * found[0][:-1]
         return step * units, -float((planes @ step - errors).max())
 
 
-def _met(tangents: Tangents) -> Floats:
+def _met(tangents: Rows) -> Floats:
     """The tangents' values at a point that counts as feasible."""
     return np.where(tangents.is_equality, 0.0, np.minimum(tangents.values, 0.0))
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
+from gamec.backends.core.starts import long_moves
 from gamec.backends.derivative_free.slopes import slopes
+from gamec.backends.subproblems.quadratic import Rows, quadratic_step
+from gamec.compiler.cvx.piece import SubproblemError
 from gamec.compiler.graph.rounding import EPSILON
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.regions import Regions
@@ -37,9 +39,7 @@ class SimpleSet:
         return cls(problem.lower[positions], problem.upper[positions], own)
 
     def units(self, w: Floats) -> Floats:
-        """A long move for each entry."""
-        width = self.upper - self.lower
-        return np.minimum(np.maximum(1.0, np.abs(w)), np.where(width > 0, width, 1.0))
+        return long_moves(w, self.lower, self.upper)
 
     def project(self, w: Floats) -> Floats:
         result = np.minimum(np.maximum(w, self.lower), self.upper)
@@ -103,48 +103,30 @@ class SimpleSet:
                 w[region.positions] = region.extents[0] * rng.dirichlet(np.ones(count))
         return self.project(w)
 
-    def tangents(self, w: Floats) -> Tangents:
+    def tangents(self, w: Floats) -> Rows:
         matrix, values = np.zeros((len(self.regions), len(w))), np.zeros(len(self.regions))
         for row, region in enumerate(self.regions):
             at, extent = region.positions, region.extents[0]
             matrix[row, at] = 1.0 if region.kind == "simplex" else w[at]
             values[row] = w[at].sum() - extent if region.kind == "simplex" else (w[at] @ w[at] - extent**2) / 2
-        return Tangents(matrix, values, np.array([region.kind == "simplex" for region in self.regions], dtype=bool))
+        return Rows(matrix, values, np.array([region.kind == "simplex" for region in self.regions], dtype=bool))
 
 
-class Tangents(NamedTuple):
-    """Constraints on a step: values + matrix @ step <= 0, or == 0."""
-
-    matrix: Floats
-    values: Floats
-    is_equality: Bools
-
-
-def quadratic_step(
-    curvature: Floats, slope: Floats, tangents: Tangents, low: Floats, high: Floats
+def model_step(
+    curvature: Floats, slope: Floats, tangents: Rows, low: Floats, high: Floats
 ) -> tuple[Floats, Floats] | None:
-    """The minimiser of a strictly convex quadratic, and the tangents' multipliers. Steps should be near 1 in size."""
-    import daqp
-
-    sizes = np.linalg.norm(tangents.matrix, axis=1)
-    kept = sizes > 0
-    matrix, limits = tangents.matrix[kept] / sizes[kept, None], -tangents.values[kept] / sizes[kept]
-    size = np.abs(curvature).max()
-    if not (np.isfinite(curvature).all() and np.isfinite(slope).all() and np.isfinite(limits).all() and size > 0):
+    """The step, exactly on the bounds that it meets, and the multipliers. A tangent without slope is left out."""
+    is_usable = np.linalg.norm(tangents.matrix, axis=1) > 0
+    rows = Rows(
+        np.where(is_usable[:, None], tangents.matrix, 0.0),
+        np.where(is_usable, tangents.values, 0.0),
+        tangents.is_equality & is_usable,
+    )
+    try:
+        move, at_bounds, multipliers = quadratic_step(curvature, slope, rows, low, high)
+    except SubproblemError:
         return None
-    for slack in (1e-13, 1e-9):
-        above = np.concatenate([high, limits])
-        below = np.concatenate([low, np.where(tangents.is_equality[kept], limits, -np.inf)])
-        kinds = np.zeros(len(above), dtype=np.intc)
-        step, _, flag, details = daqp.solve(
-            curvature / size, slope / size, np.ascontiguousarray(matrix), above, below, kinds, primal_tol=slack
-        )
-        if flag > 0 and np.isfinite(step).all():
-            multipliers = np.zeros(len(sizes))
-            multipliers[kept] = size * details["lam"][len(slope) :] / sizes[kept]
-            at_bounds = details["lam"][: len(slope)]
-            return np.where(at_bounds > 0, high, np.where(at_bounds < 0, low, step)), multipliers
-    return None
+    return np.where(at_bounds > 0, high, np.where(at_bounds < 0, low, move)), multipliers
 
 
 @dataclass
@@ -167,14 +149,14 @@ class FeasibleSet:
         values = self.rows(w)
         return bool((np.where(self.is_equality, np.abs(values), values) <= self._rounding).all())
 
-    def tangents(self, w: Floats) -> Tangents:
+    def tangents(self, w: Floats) -> Rows:
         simple = self.simple.tangents(w)
         if not self.has_rows:
             return simple
         matrix = slopes(self.rows, self.simple, w).gradient.T
         self._rounding = np.nan_to_num(_ROW_ULPS * EPSILON * (np.abs(matrix) @ (np.abs(w) + self.simple.units(w))))
-        cuts = Tangents(matrix, self.rows(w), self.is_equality)
-        return Tangents(*(np.concatenate(pair) for pair in zip(simple, cuts, strict=True)))
+        cuts = Rows(matrix, self.rows(w), self.is_equality)
+        return Rows(*(np.concatenate(pair) for pair in zip(simple, cuts, strict=True)))
 
     def restore(self, w: Floats, inside: Floats | None = None) -> Floats | None:
         """A point of the set near w: the nearest, for a polyhedron. None if it finds none."""
@@ -193,7 +175,7 @@ class FeasibleSet:
                 return
             yield (w := self.simple.project(w + step if step is not None else (w + np.asarray(inside)) / 2))
 
-    def _towards(self, tangents: Tangents, w: Floats) -> Floats | None:
+    def _towards(self, tangents: Rows, w: Floats) -> Floats | None:
         sizes = np.linalg.norm(tangents.matrix, axis=1)
         excess = np.where(tangents.is_equality, np.abs(tangents.values), tangents.values)
         length = float((excess[sizes > 0] / sizes[sizes > 0]).max(initial=0.0))
@@ -201,5 +183,5 @@ class FeasibleSet:
             return None
         scaled = tangents._replace(values=tangents.values / length)
         low, high = (self.simple.lower - w) / length, (self.simple.upper - w) / length
-        found = quadratic_step(np.eye(len(w)), np.zeros(len(w)), scaled, low, high)
+        found = model_step(np.eye(len(w)), np.zeros(len(w)), scaled, low, high)
         return None if found is None else length * found[0]

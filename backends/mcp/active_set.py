@@ -18,13 +18,13 @@ def active_set(system: Complementarity, point: Point, *, steps: int = 80, patien
     residual = system.residual(point)
     best, least, idle = point, float(np.linalg.norm(residual)), 0
     for _ in range(steps):
-        held = residual != system.weights * point.field
+        held = system.held(point, residual)
         if np.abs(residual).max() <= _EXACT and not residual[held].any():
             return point, True
         # Far from the answer, the small error that regularisation leaves in a step does not matter.
         refinements = 3 if system.is_affine or np.abs(residual).max() < _NEAR else 0
         try:
-            step = system.factorize(point, np.zeros(system.size), held=held).solve(-residual, refinements)
+            step = system.linearized(point, held).solve(-residual, refinements)
         except Singular:
             break
         is_close = np.abs(residual).max() <= _CLOSE

@@ -1,4 +1,4 @@
-"""A mixed complementarity problem: find z in a box where F(z) is 0, or pushes against the bound that z is on."""
+"""A mixed complementarity problem: find z in a box where F(z) is 0, or presses against the bound that z is on."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from gamec.compiler.problem.conditions import Conditions, Inputs
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-_HUGE = 1e150
-_AUXILIARY_DEPTH = 3
+_HUGE = 1e150  # counts as infinite: a product of two would overflow
+_AUXILIARY_DEPTH = 3  # sums within sums through which sizes are passed on
 
 
 @dataclass
@@ -79,6 +79,19 @@ class Complementarity:
         """Add strength * (x - centre) to the players' gradients: a proximal term."""
         self._pull = None if centre is None or strength is None else (centre, strength)
 
+    def pull_in_units(self, centre: Floats, strength: float, scaling: Complementarity | None = None) -> None:
+        """The same, with the strength beside the slopes of the scaled problem: this one, unless another is given."""
+        scaling = scaling or self
+        self.pull_towards(centre, strength / (scaling.weights * scaling.units)[: self.strategies])
+
+    def pull_to_nearest(self, x: Floats) -> None:
+        """A system has nothing to minimise, so ask for its solution that is relatively nearest to x."""
+        self.pull_towards(x, 1 / np.maximum(1.0, np.abs(x)) ** 2)
+
+    def split(self, point: Point) -> tuple[Floats, Floats]:
+        """The strategies and the multipliers."""
+        return point.z[self.conditions.spans[0]], point.z[self.conditions.spans[1]]
+
     def start_at(self, x: Floats, multipliers: Floats) -> Point | None:
         z = np.concatenate([x, multipliers])
         z = np.clip(z, self.lower[: len(z)], self.upper[: len(z)])
@@ -126,10 +139,8 @@ class Complementarity:
         jacobian, count, size = self.conditions.jacobian, self.strategies, self.size
         rows, columns, entries = jacobian.rows, jacobian.columns, np.abs(self._entries(point))
         entries[len(entries) - jacobian.auxiliaries :] = 0.0
-        multipliers, rounds = (
-            self.conditions.spans[1],
-            _AUXILIARY_DEPTH if jacobian.has_chains else min(jacobian.auxiliaries, 1),
-        )
+        multipliers = self.conditions.spans[1]
+        rounds = _AUXILIARY_DEPTH if jacobian.has_chains else min(jacobian.auxiliaries, 1)
         units = np.zeros(jacobian.width)
         floors = 1.0 if least is None else np.concatenate([least, np.full(size - count, least.min())])
         units[:size] = np.minimum(np.maximum(floors, np.abs(point.z)), self.upper - self.lower)
@@ -185,6 +196,15 @@ class Complementarity:
             diagonal[: self.strategies] += share * self._pull[1] * (self.units * self.weights)[: self.strategies]
         held = self.is_frozen if held is None else held | self.is_frozen
         return Factors(self._matrix[1], diagonal, share if abs(share) > 1e-12 else 1e-12, held)
+
+    def held(self, point: Point, residual: Floats) -> Bools:
+        """The active set: where the natural residual is the distance to a bound, rather than F."""
+        held: Bools = residual != self.weights * point.field
+        return held
+
+    def linearized(self, point: Point, held: Bools) -> Factors:
+        """Of the natural residual's Jacobian: the matrix of a semismooth Newton step."""
+        return self.factorize(point, np.zeros(self.size), held=held)
 
     def _pattern(self) -> Pattern:
         cache, jacobian = self.conditions.solver_cache, self.conditions.jacobian

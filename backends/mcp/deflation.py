@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gamec.backends.mcp.complementarity import Complementarity, Point, finished
+from gamec.backends.mcp.complementarity import Complementarity, Point
 from gamec.backends.mcp.linear import Singular
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.local import solution_from
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
@@ -33,11 +33,9 @@ def deflated_solution(system: Complementarity, point: Point, known: Floats) -> P
         system.rescale(point)
         residual = system.residual(point)
         if np.abs(residual).max() <= _CLOSE:
-            point, solved = finished(local_solution(system, point))
-            return point if solved else None
+            return solution_from(system, point)
         try:
-            held = residual != system.weights * point.field
-            step = system.factorize(point, np.zeros(system.size), held=held).solve(-residual)
+            step = system.linearized(point, system.held(point, residual)).solve(-residual)
         except Singular:
             return None
         away = offsets(problem, point.z[:count], known)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gamec.backends.mcp.active_set import active_set
-from gamec.backends.mcp.complementarity import Complementarity, Point, Steps
+from gamec.backends.mcp.complementarity import Complementarity, Point, Steps, finished
 from gamec.backends.mcp.interior import interior_point
 from gamec.dsl.array_types import Floats
 
@@ -46,6 +46,12 @@ def local_solution(system: Complementarity, point: Point, *, semismooth_first: b
             break
         point, solved = finer, is_finer
     return point, solved
+
+
+def solution_from(system: Complementarity, start: Point | None) -> Point | None:
+    """Where only the answer matters, and not the steps."""
+    point, solved = finished(local_solution(system, start)) if start else (None, False)
+    return point if solved else None
 
 
 def _is_scaled_well(system: Complementarity, point: Point) -> bool:

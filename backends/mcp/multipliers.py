@@ -24,6 +24,24 @@ def find_multipliers(problem: Problem, x: Floats, known: Floats | None = None, h
     if start is None:
         return duals
     system.rescale(start)
-    system.pull_towards(x, 2 / (system.weights * system.units)[: problem.size])
-    point, _ = finished(local_solution(system, start))
-    return point.z[system.conditions.spans[1]]
+    system.pull_in_units(x, 2.0)
+    return system.split(finished(local_solution(system, start))[0])[1]
+
+
+def balancing_multipliers(gradient: Floats, normals: Floats, is_free: Bools) -> Floats:
+    """Those that come nearest to gradient + multipliers @ normals = 0; only the `is_free` ones may be negative.
+
+    It raises a RuntimeError if the non-negative least squares do not converge.
+    """
+    from scipy.optimize import nnls
+
+    size, lengths = np.abs(gradient).max(initial=0.0), np.linalg.norm(normals, axis=1)
+    if not (size > 0 and len(normals)):
+        return np.zeros(len(normals))
+    lengths[lengths == 0] = 1.0
+    scaled = normals / lengths[:, None]
+    found: Floats = nnls(np.vstack([scaled, -scaled[is_free]]).T, -gradient / size, maxiter=50 * len(normals))[0]
+    multipliers = found[: len(normals)]
+    multipliers[is_free] -= found[len(normals) :]
+    multipliers *= size / lengths
+    return multipliers

@@ -9,7 +9,7 @@ import numpy as np
 from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.settings import Option
-from gamec.backends.core.starts import random_point
+from gamec.backends.core.starts import multistart
 from gamec.backends.mcp.least_squares import least_violation
 from gamec.backends.methods.newton import Newton
 from gamec.compiler.convexity.players import convex_players
@@ -42,9 +42,8 @@ def _with_formulas(run: Run) -> Iterator[Iterate]:
     problem, newton = run.problem, Newton(run)
     yield from newton.first_attempt()
     if problem.model.is_system:
-        for attempt in range(6):
-            x = least_violation(problem, random_point(problem, run.rng) if attempt else run.start)
-            yield from newton.attempt_from(x, None, "least squares")
+        for x in multistart(problem, run.rng, run.start, 5, decades=1):
+            yield from newton.attempt_from(least_violation(problem, x), None, "least squares")
     elif not convex_players(problem).all():
         yield Iterate(run.start, check=True, is_step=False)
         yield from _best_responses(run, newton, rounds=6)

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run
-from gamec.backends.core.starts import first_point, nearby_points, random_point
+from gamec.backends.core.starts import first_point, multistart, nearby_points, restart_point
 from gamec.backends.derivative_free.descent import Memory
 from gamec.backends.derivative_free.fields import Field, Gradients, Replies, Sample
 from gamec.backends.derivative_free.goal import Goal, from_start
@@ -37,8 +37,7 @@ def iterate(run: Run) -> Iterator[Iterate]:
 def _feasible_points(run: Run, starts: int) -> Iterator[Iterate]:
     oracle = Oracle(run.problem, run)
     feasible = oracle.joint_set()
-    for attempt in range(starts + 1):
-        x = random_point(run.problem, run.rng, 10.0 ** (attempt % 3)) if attempt else run.start
+    for attempt, x in enumerate(multistart(run.problem, run.rng, run.start, starts)):
         for point in feasible.approach(x, run.start if attempt else None):
             run.evaluations["payoff"] = max(oracle.ledger.calls.values(), default=0)
             yield Iterate(x := point)
@@ -72,7 +71,7 @@ class _Search:
                 run.tried.append("scan")
                 yield from self._scan(run.start if best is None else best.x)
             if attempt < starts:
-                last = yield from self._from(random_point(problem, run.rng, 10.0 ** (attempt % 3)))
+                last = yield from self._from(restart_point(problem, run.rng, attempt))
                 if last is not None and (self._is_near or attempt % 4 == 3):
                     yield from self._by_replies(last)
 

@@ -14,8 +14,8 @@ from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.status import Status
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.driver import Outcome, drive
-from gamec.backends.mcp.complementarity import Complementarity, finished
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.complementarity import Complementarity
+from gamec.backends.mcp.local import solution_from
 from gamec.backends.semi_infinite.family import Family, Indices, Position, families_of
 from gamec.backends.semi_infinite.sampled import by_family, moving_start, sampled
 from gamec.backends.semi_infinite.search import allowance, climb, peaks
@@ -141,10 +141,9 @@ class Exchange:
         samples = [indices for indices, _ in merged]
         system = Complementarity.of_game(sampled(problem, families, samples, moving=True))
         duals = np.concatenate([found.duals[: problem.rows], *(shares for _, shares in merged)])
-        if start := system.start_at(moving_start(found.x, families, samples), duals):
-            point, solved = finished(local_solution(system, start))
-            x, duals = point.z[: problem.size], point.z[system.conditions.spans[1]][: problem.rows]
-            if solved and not any(s.broken.any() for s in surveys_at(problem, x, duals, self._run.settings.tol)):
+        if point := solution_from(system, system.start_at(moving_start(found.x, families, samples), duals)):
+            x, duals = point.z[: problem.size], system.split(point)[1][: problem.rows]
+            if not any(s.broken.any() for s in surveys_at(problem, x, duals, self._run.settings.tol)):
                 yield Iterate(x, duals, check=True)
         self._run.evaluations["payoff"] += system.evaluations
 

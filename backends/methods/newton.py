@@ -9,7 +9,7 @@ import numpy as np
 from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
-from gamec.backends.core.starts import nearby_points, random_point
+from gamec.backends.core.starts import OUTSIDE_DOMAIN, nearby_points, restart_point
 from gamec.backends.mcp.complementarity import Complementarity, Point, Steps, finished
 from gamec.backends.mcp.homotopy import homotopy
 from gamec.backends.mcp.local import local_solution
@@ -48,9 +48,7 @@ class Newton:
         start = self._in_domain(run.start, run.settings.start_duals)
         if start is None:
             yield Iterate(run.start, is_step=False)
-            raise Stop(
-                "no point was found where the payoffs and their slopes are defined; give a start or tighter bounds"
-            )
+            raise Stop(OUTSIDE_DOMAIN)
         yield self._iterate(start, is_step=False)
         self._home = start
         yield from self._attempt("Newton", local_solution(self._system, start))
@@ -68,7 +66,7 @@ class Newton:
         yield from self._attempt("a homotopy", self._homotopy(start))
 
     def random_attempt(self, attempt: int) -> Iterator[Iterate]:
-        x = random_point(self._problem, self._run.rng, 10.0 ** (attempt // 2 % 5))
+        x = restart_point(self._problem, self._run.rng, attempt // 2, decades=5)
         if start := self._in_domain(x):
             steps = self._homotopy(start) if attempt % 2 else local_solution(self._system, start)
             yield from self._attempt("random starts", steps)
@@ -80,8 +78,7 @@ class Newton:
     def _in_domain(self, x: Floats, duals: Floats | None = None) -> Point | None:
         system, duals = self._system, np.zeros(self._problem.rows) if duals is None else duals
         if self._problem.model.is_system:
-            # With nothing to minimise, ask for the feasible point that is nearest to the start.
-            system.pull_towards(x, 1 / np.maximum(1.0, np.abs(x)) ** 2)
+            system.pull_to_nearest(x)
         if point := system.start_at(x, duals):
             return point
         for nearby in nearby_points(self._problem, x, self._run.rng):
@@ -101,7 +98,7 @@ class Newton:
         pulled, count, strength = Complementarity.of_game(self._problem), self._problem.size, 1.0
         for _ in range(12):
             self._system.rescale(point)
-            pulled.pull_towards(point.z[:count], strength / (self._system.weights * self._system.units)[:count])
+            pulled.pull_in_units(point.z[:count], strength, self._system)
             found, solved = yield from local_solution(pulled, point)
             strength *= 0.2 if solved else 10.0
             point = (self._system.at(found.z) if solved else None) or point
@@ -113,7 +110,7 @@ class Newton:
     def _pulled_solution(self, start: Point) -> Point:
         pulled, count = Complementarity.of_game(self._problem), self._problem.size
         pulled.rescale(start)
-        pulled.pull_towards(start.z[:count], 1 / (pulled.weights * pulled.units)[:count])
+        pulled.pull_in_units(start.z[:count], 1.0)
         return finished(local_solution(pulled, start))[0]
 
     def _has_run_away(self, point: Point, home: Point) -> bool:
@@ -143,8 +140,7 @@ class Newton:
     def _iterate(self, point: Point, *, check: bool = False, is_step: bool = True) -> Iterate:
         self._run.evaluations["payoff"] += self._system.evaluations
         self._system.evaluations = 0
-        x, duals = (point.z[span] for span in self._system.conditions.spans[:2])
-        return Iterate(x, duals, check=check, is_step=is_step)
+        return Iterate(*self._system.split(point), check=check, is_step=is_step)
 
     def _attempt(self, label: str, steps: Steps) -> Generator[Iterate, None, None]:
         self._run.tried.append(label)

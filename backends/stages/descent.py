@@ -7,18 +7,20 @@ from contextlib import suppress
 
 import numpy as np
 
+from gamec.backends.core.starts import long_moves
 from gamec.backends.mcp.complementarity import Complementarity
 from gamec.backends.mcp.linear import Singular
+from gamec.backends.mcp.multipliers import balancing_multipliers
 from gamec.backends.stages.levels import Levels
-from gamec.backends.stages.pieces import balancing_multipliers
+from gamec.backends.stages.pieces import ACTIVE, finite_part
 from gamec.backends.stages.responses import Response, Responses
+from gamec.backends.subproblems.slsqp import Smooth, slsqp
 from gamec.compiler.graph.evaluation import Plan
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.dsl.array_types import Floats
 
-_UNDEFINED = 1e9
-_FINEST = 1e-11
-_ACTIVE = 1e-7
+_UNDEFINED = 1e9  # stands for the values where the followers have no equilibrium, so that SLSQP backs away
+_FINEST = 1e-11  # in units: the followers' solutions are no more accurate
 
 
 class _OutOfTrials(Exception):
@@ -26,8 +28,7 @@ class _OutOfTrials(Exception):
 
 
 def own_units(levels: Levels, x: Floats) -> Floats:
-    units: Floats = np.minimum(np.maximum(1.0, np.abs(x)), levels.problem.upper - levels.problem.lower)
-    return units[levels.own]
+    return long_moves(x, levels.problem.lower, levels.problem.upper)[levels.own]
 
 
 def total_slopes(levels: Levels, response: Response) -> Floats:
@@ -45,18 +46,15 @@ def total_slopes(levels: Levels, response: Response) -> Floats:
     if point is not None:
         system.rescale(point)
         with suppress(Singular):
-            held = system.residual(point) != system.weights * point.field
-            factors = system.factorize(point, np.zeros(system.size), held=held)
+            factors = system.linearized(point, system.held(point, system.residual(point)))
             for column, variable in enumerate(levels.own):
                 move = factors.solve((np.arange(system.size) == variable) / system.units, refinements=2) * system.units
                 slopes[:, column] = partial @ move[: partial.shape[1]]
-    return np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
+    return finite_part(slopes)
 
 
 def descend(responses: Responses, start: Response, trials: int) -> None:
     """SLSQP, with differences for slopes where the model has none. The responses keep the best point themselves."""
-    from scipy.optimize import Bounds, minimize
-
     levels, problem, own = responses.levels, responses.levels.problem, responses.levels.own
     units, signs = own_units(levels, start.x), np.ones(1 + len(levels.rows))
     known, hint = {(start.x[own] / units).tobytes(): start}, start
@@ -92,17 +90,10 @@ def descend(responses: Responses, start: Response, trials: int) -> None:
         sizes = np.abs(slopes(start.x[own] / units)).sum(axis=1)
         sizes[0] = max(sizes[0], 10 * levels.scale(start.x, start.duals) / np.sqrt(problem.size))
         signs /= np.where(sizes > 0, sizes, 1.0)
-        is_equality = problem.program.is_equality[levels.rows]
-        constraints = [
-            {"type": kind, "fun": lambda v, at=at: -values(v)[at], "jac": lambda v, at=at: -slopes(v)[at]}
-            for kind, at in (("eq", 1 + np.flatnonzero(is_equality)), ("ineq", 1 + np.flatnonzero(~is_equality)))
-            if len(at)
-        ]
-        minimize(
-            lambda v: values(v)[0], start.x[own] / units, jac=lambda v: slopes(v)[0].copy(), method="SLSQP",
-            bounds=Bounds(problem.lower[own] / units, problem.upper[own] / units), constraints=constraints,
-            options={"maxiter": trials, "ftol": 1e-15},
-        )  # fmt: skip
+        loss = Smooth(lambda v: values(v)[0], lambda v: slopes(v)[0].copy())
+        rows = Smooth(lambda v: values(v)[1:], lambda v: slopes(v)[1:])
+        box = problem.lower[own] / units, problem.upper[own] / units
+        slsqp(loss, rows, problem.program.is_equality[levels.rows], box, start.x[own] / units, steps=trials)
 
 
 def poll(responses: Responses, start: Response, rng: np.random.Generator, radius: float, trials: int) -> None:
@@ -137,8 +128,8 @@ def reduced_multipliers(levels: Levels, response: Response) -> Floats:
     units, x = own_units(levels, response.x), response.x[own]
     slopes, identity = total_slopes(levels, response) * units, np.eye(len(own))
     rows = problem.constraints(response.x, response.duals)[levels.rows]
-    is_tight = np.abs(rows) <= _ACTIVE * np.abs(slopes[1:]).sum(axis=1)
-    low, high = x - problem.lower[own] <= _ACTIVE * units, problem.upper[own] - x <= _ACTIVE * units
+    is_tight = np.abs(rows) <= ACTIVE * np.abs(slopes[1:]).sum(axis=1)
+    low, high = x - problem.lower[own] <= ACTIVE * units, problem.upper[own] - x <= ACTIVE * units
     normals = np.vstack([slopes[1:] * is_tight[:, None], -identity[low], identity[high]])
     is_free = np.pad(problem.program.is_equality[levels.rows], (0, len(normals) - len(rows)))
     return balancing_multipliers(slopes[0], normals, is_free)[: len(rows)]

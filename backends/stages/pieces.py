@@ -8,16 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
+from gamec.backends.core.starts import long_moves
+from gamec.backends.mcp.multipliers import balancing_multipliers
 from gamec.backends.mcp.system import Evaluation, System
+from gamec.backends.subproblems.slsqp import Smooth, slsqp
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-_ACTIVE = 1e-7
-_SINGLE_FLIPS = 6
-_UNDEFINED = 1e12
+ACTIVE = 1e-7  # in units: so near a bound, a point that SLSQP found is on it
+_SINGLE_FLIPS = 6  # kinks that are crossed one at a time; trying all their subsets would take exponential time
+_UNDEFINED = 1e12  # stands for NaN, which SLSQP cannot back away from
+_MARGIN = 1e-14  # or rounding breaks an inequality that the equations hold at 0, and SLSQP's subproblems fail
+
+
+def finite_part(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 class Scaled:
@@ -28,9 +35,9 @@ class Scaled:
         self._at: tuple[bytes, Evaluation] | None = None
         self._slopes: tuple[bytes, tuple[Floats, Floats]] | None = None
         at = system.at(z)
-        sizes = np.abs(np.nan_to_num(system.slopes(at)[0], nan=0.0, posinf=0.0, neginf=0.0))
+        sizes = np.abs(finite_part(system.slopes(at)[0]))
         self.units = _units(system, z, sizes)
-        terms = sizes @ self.units + np.abs(np.nan_to_num(at.field, nan=0.0, posinf=0.0, neginf=0.0))
+        terms = sizes @ self.units + np.abs(finite_part(at.field))
         self.weights = 1 / np.where(terms > 0, terms, 1.0)
         self._loss, self._loss_scale = at.loss, 10 * loss_scale or 1.0
         self.lower, self.upper = system.lower / self.units, system.upper / self.units
@@ -46,9 +53,10 @@ class Scaled:
         return np.where(v <= self.lower, system.lower, np.where(v >= self.upper, system.upper, v * self.units))
 
     def field(self, v: Floats) -> Floats:
-        return np.nan_to_num(
-            self.weights * self._evaluation(v).field, nan=-_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED
-        )
+        field = self.weights * self._evaluation(v).field
+        if np.isfinite(field).all():
+            return field
+        return np.nan_to_num(field, nan=-_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED)
 
     def loss(self, v: Floats) -> float:
         loss = (self._evaluation(v).loss - self._loss) / self._loss_scale
@@ -56,10 +64,7 @@ class Scaled:
 
     def slopes(self, v: Floats) -> tuple[Floats, Floats]:
         if self._slopes is None or self._slopes[0] != v.tobytes():
-            jacobian, gradient = (
-                np.nan_to_num(part * self.units, nan=0.0, posinf=0.0, neginf=0.0)
-                for part in self.system.slopes(self._evaluation(v))
-            )
+            jacobian, gradient = (finite_part(part * self.units) for part in self.system.slopes(self._evaluation(v)))
             self._slopes = v.tobytes(), (self.weights[:, None] * jacobian, gradient / self._loss_scale)
         return self._slopes[1]
 
@@ -70,14 +75,14 @@ class Scaled:
         nearest = np.where(v - self.lower <= self.upper - v, 1.0, -1.0) * is_paired
         distance = np.minimum(v - self.lower, self.upper - v)
         first = np.where(distance < nearest * field, nearest, 0.0)
-        on_kink = is_paired & (distance <= _ACTIVE) & (np.abs(field) <= _ACTIVE)
+        on_kink = is_paired & (distance <= ACTIVE) & (np.abs(field) <= ACTIVE)
         kinks = np.flatnonzero(on_kink)
         if not len(kinks):
             yield first
             return
-        for base in (np.where(on_kink, 0.0, first), np.where(on_kink, nearest, first)):
-            yield base
-        for base in (np.where(on_kink, 0.0, first), np.where(on_kink, nearest, first))[: min(len(kinks) - 1, 2)]:
+        bases = np.where(on_kink, 0.0, first), np.where(on_kink, nearest, first)
+        yield from bases
+        for base in bases[: min(len(kinks) - 1, 2)]:
             for kink in kinks[:: -(-len(kinks) // _SINGLE_FLIPS)]:
                 yield np.where(np.arange(len(v)) == kink, nearest - base, base)
 
@@ -86,11 +91,7 @@ class Scaled:
         system, sides = self.system, next(self.sides())
         pairs = np.flatnonzero(system.is_paired & (np.isfinite(self.lower) | np.isfinite(self.upper)))
         for pair in rng.permutation(pairs)[:count]:
-            possible = [
-                0.0,
-                *[1.0] * bool(np.isfinite(self.lower[pair])),
-                *[-1.0] * bool(np.isfinite(self.upper[pair])),
-            ]
+            possible = [0.0, *np.array([1.0, -1.0])[np.isfinite([self.lower[pair], self.upper[pair]])]]
             sides[pair] = rng.choice([side for side in possible if side != sides[pair] or count > 2])
         return sides
 
@@ -98,71 +99,60 @@ class Scaled:
         system = self.system
         lower, upper = np.where(sides < 0, self.upper, self.lower), np.where(sides > 0, self.lower, self.upper)
         signs = np.where(system.is_limit, 1.0 * ~system.is_equality, sides)
-        rows = np.flatnonzero(signs)
-
-        def walls(v: Floats) -> Floats:
-            return signs[rows] * self.field(v)[rows]
-
-        def wall_slopes(v: Floats) -> Floats:
-            return signs[rows, None] * self.slopes(v)[0][rows]
-
         equations = (system.is_paired | system.is_limit) & (signs == 0)
-        return self._minimize((lower, upper), equations, walls, wall_slopes, steps, 1e-15)
+        return self._minimize((lower, upper), equations, signs, steps)
 
     def best_when_relaxed(self, slack: float, steps: int) -> Floats:
         """Scholtes's relaxation: each complementary product may be up to `slack`, so the search can leave its piece."""
         system, has_lower, has_upper = self.system, np.isfinite(self.lower), np.isfinite(self.upper)
         is_paired, identity = system.is_paired, np.eye(system.size)
         signs = np.where(system.is_limit, 1.0 * ~system.is_equality, is_paired * (1.0 * has_lower - has_upper))
-        rows, low, high = (np.flatnonzero(mask) for mask in (signs, is_paired & has_lower, is_paired & has_upper))
+        low, high = np.flatnonzero(is_paired & has_lower), np.flatnonzero(is_paired & has_upper)
         at, bounds = np.concatenate([low, high]), np.concatenate([self.lower[low], self.upper[high]])
 
-        def walls(v: Floats) -> Floats:
-            field = self.field(v)
-            return np.concatenate([signs[rows] * field[rows], slack - (v[at] - bounds) * field[at]])
+        def product_slopes(v: Floats) -> Floats:
+            return np.asarray(
+                (v[at] - bounds)[:, None] * self.slopes(v)[0][at] + self.field(v)[at, None] * identity[at]
+            )
 
-        def wall_slopes(v: Floats) -> Floats:
-            field, jacobian = self.field(v), self.slopes(v)[0]
-            products = (v[at] - bounds)[:, None] * jacobian[at] + field[at, None] * identity[at]
-            return np.vstack([signs[rows, None] * jacobian[rows], -products])
-
+        products = Smooth(lambda v: (v[at] - bounds) * self.field(v)[at] - slack, product_slopes)
         equations = (is_paired & ~has_lower & ~has_upper) | (system.is_limit & system.is_equality)
-        return self._minimize((self.lower, self.upper), equations, walls, wall_slopes, steps, 1e-9)
+        return self._minimize((self.lower, self.upper), equations, signs, steps, products)
 
     def _minimize(
-        self,
-        box: tuple[Floats, Floats],
-        equations: Bools,
-        walls: Callable[[Floats], Floats],
-        wall_slopes: Callable[[Floats], Floats],
-        steps: int,
-        accuracy: float,
+        self, box: tuple[Floats, Floats], equations: Bools, signs: Floats, steps: int, products: Smooth | None = None
     ) -> Floats:
-        from scipy.optimize import Bounds, minimize
-
+        """Subject to F = 0 in the equations, signs * F >= 0, and products <= 0."""
         start, free = np.clip(self.z / self.units, *box), np.flatnonzero(box[0] < box[1])
         if not len(free):
             return self.unscaled(start)
-        rows = np.flatnonzero(equations)[_independent(self.slopes(start)[0][equations][:, free])]
+        lower, upper = box[0][free], box[1][free]
+        kept = np.flatnonzero(equations)[_independent(self.slopes(start)[0][equations][:, free])]
+        at = np.concatenate([kept, np.flatnonzero(signs)])
+        factors = -np.where(equations, 1.0, signs)[at]
 
         def whole(part: Floats) -> Floats:
             v = start.copy()
-            v[free] = np.clip(part, box[0][free], box[1][free])
+            v[free] = np.clip(part, lower, upper)
             return v
 
-        def constraint(kind: str, values: Callable[[Floats], Floats], slopes: Callable[[Floats], Floats]) -> list[Any]:
-            entry = {"type": kind, "fun": lambda u: values(whole(u)), "jac": lambda u: slopes(whole(u))[:, free]}
-            return [entry] if len(values(start)) else []
+        def values(v: Floats) -> Floats:
+            rows = factors * self.field(v)[at]
+            return np.concatenate([rows, products.value(v)]) if products else rows
 
-        constraints = constraint("eq", lambda v: self.field(v)[rows], lambda v: self.slopes(v)[0][rows])
-        # Without the margin, a wall that the equations hold at 0 is broken by rounding, and the subproblems fail.
-        constraints += constraint("ineq", lambda v: walls(v) + 1e-14, wall_slopes)
-        progress = _Progress(start[free], lambda u: self.loss(whole(u)))
+        def slopes(v: Floats) -> Floats:
+            rows = factors[:, None] * self.slopes(v)[0][at]
+            return np.vstack([rows, products.derivative(v)]) if products and products.derivative else rows
+
+        is_equality = np.arange(len(values(start))) < len(kept)
+        margins = _MARGIN * ~is_equality
+        rows = Smooth(lambda u: values(whole(u)) - margins, lambda u: slopes(whole(u))[:, free])
+        loss = Smooth(lambda u: self.loss(whole(u)), lambda u: self.slopes(whole(u))[1][free])
+        progress, accuracy = _Progress(start[free], loss.value), 1e-9 if products else 1e-15
         with suppress(_Stalled):
-            progress.last = minimize(
-                progress.loss, start[free], jac=lambda u: self.slopes(whole(u))[1][free], method="SLSQP",
-                bounds=Bounds(box[0][free], box[1][free]), constraints=constraints, callback=progress.after_step,
-                options={"maxiter": steps, "ftol": accuracy},
+            progress.last = slsqp(
+                loss, rows, is_equality, (lower, upper), start[free],
+                steps=steps, accuracy=accuracy, after_step=progress.after_step,
             ).x  # fmt: skip
         return self.unscaled(whole(progress.last) if np.isfinite(progress.last).all() else start)
 
@@ -175,10 +165,10 @@ class _Progress:
     """SLSQP does not notice when rounding is all that is left, nor when it is on its way to infinity."""
 
     def __init__(self, start: Floats, loss: Callable[[Floats], float]) -> None:
-        self.last, self.loss, self._value, self._idle = start, loss, np.inf, 0
+        self.last, self._loss, self._value, self._idle = start, loss, np.inf, 0
 
     def after_step(self, point: Floats) -> None:
-        value = self.loss(point)
+        value = self._loss(point)
         is_idle = abs(value - self._value) <= 1e-13 and np.abs(point - self.last).max() <= 1e-6
         self.last, self._value, self._idle = point.copy(), value, (self._idle + 1) * is_idle
         if self._idle >= 2 or np.abs(point).max() > 1e15:
@@ -187,8 +177,7 @@ class _Progress:
 
 def _units(system: System, z: Floats, sizes: Floats) -> Floats:
     """A multiplier's unit is the least that makes itself felt in some follower's gradient."""
-    count, width = system.problem.size, system.upper - system.lower
-    units = np.minimum(np.maximum(1.0, np.abs(z)), np.where(width > 0, width, 1.0))
+    count, units = system.problem.size, long_moves(z, system.lower, system.upper)
     gradients = sizes[:count][system.is_paired[:count]]
     terms = gradients[:, :count] @ units[:count]
     felt = (gradients[terms > 0][:, system.duals] / terms[terms > 0, None]).max(axis=0, initial=0.0)
@@ -207,29 +196,13 @@ def _independent(matrix: Floats) -> Ints:
     return np.sort(order[: int((np.abs(np.diag(triangle)) > 1e-10).sum())])
 
 
-def balancing_multipliers(gradient: Floats, normals: Floats, is_free: Bools) -> Floats:
-    """Those that come nearest to gradient + multipliers @ normals = 0; only the `is_free` ones may be negative."""
-    from scipy.optimize import nnls
-
-    sizes = np.linalg.norm(normals, axis=1)
-    scaled = normals / np.where(sizes > 0, sizes, 1.0)[:, None]
-    size = np.abs(gradient).max(initial=0.0)
-    if not (size > 0 and len(normals)):
-        return np.zeros(len(normals))
-    found: Floats = nnls(np.vstack([scaled, -scaled[is_free]]).T, -gradient / size, maxiter=50 * len(normals))[0]
-    multipliers = found[: len(normals)]
-    multipliers[is_free] -= found[len(normals) :]
-    multipliers *= size / np.where(sizes > 0, sizes, 1.0)
-    return multipliers
-
-
 def limit_multipliers(system: System, z: Floats) -> Floats:
     """The leader's gain for one unit of relaxation of each of its constraints, with the followers' pattern held."""
     scaled = Scaled(system, z, 0.1, lambda: None)
     v, identity = z / scaled.units, np.eye(system.size)
-    (jacobian, gradient), is_tight = scaled.slopes(v), np.abs(scaled.field(v)) <= _ACTIVE
+    (jacobian, gradient), is_tight = scaled.slopes(v), np.abs(scaled.field(v)) <= ACTIVE
     rows = np.flatnonzero(is_tight & (system.is_paired | system.is_limit))
-    low, high = v - scaled.lower <= _ACTIVE, scaled.upper - v <= _ACTIVE
+    low, high = v - scaled.lower <= ACTIVE, scaled.upper - v <= ACTIVE
     normals = np.vstack([-jacobian[rows], -identity[low], identity[high]])
     is_free = np.concatenate(
         [(system.is_paired | system.is_equality)[rows], system.is_paired[low], system.is_paired[high]]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.core.starts import central_point, random_point
+from gamec.backends.core.starts import central_point, latin_hypercube, random_point, restart_point
 from gamec.backends.stages.descent import descend, poll
 from gamec.backends.stages.levels import Levels
 from gamec.backends.stages.pieces import Scaled
@@ -142,13 +142,12 @@ class Search:
         """A Latin hypercube on the box. Its open sides, and the box itself for some points, shrink by powers of ten."""
         problem, own, rng = self._problem, self._levels.own, self._rng
         lower, upper = problem.lower[own], problem.upper[own]
-        strata = np.broadcast_to(np.arange(count)[:, None], (count, len(own)))
-        shares = (rng.permuted(strata, axis=0) + rng.random(strata.shape)) / max(count, 1)
+        shares = latin_hypercube(rng, count, len(own))
         anchor, is_open = np.clip(0.0, lower, upper), np.isinf(upper - lower)
         powers = (rng.permutation(count)[:, None] + 0.5) / max(count, 1)
         widest = np.log10(np.where(is_open, 1.0, upper - lower))
         reach = np.where(is_open, np.maximum(1.0, np.abs(anchor)) * 10 ** (7 * powers - 1), np.inf)
-        is_zoomed = ~is_open & (widest > 2) & (strata % 2 == 1)
+        is_zoomed = ~is_open & (widest > 2) & (np.arange(count)[:, None] % 2 == 1)
         reach = np.where(is_zoomed, 10 ** (widest * powers), reach)
         low, high = np.maximum(lower, anchor - reach), np.minimum(upper, anchor + reach)
         choices = [*(low + shares * (high - low)), *(np.where(np.isfinite(b), b, anchor) for b in (lower, upper))]
@@ -185,7 +184,7 @@ class Search:
             self.responses.to(first.x + self._rng.uniform(0.3, 0.7) * (second.x - first.x), first)
 
     def _sample_followers(self) -> None:
-        x, own = random_point(self._problem, self._rng, 10.0 ** self._rng.integers(3)), self._levels.own
+        x, own = restart_point(self._problem, self._rng, int(self._rng.integers(3))), self._levels.own
         if best := self.best:
             x[own] = best.x[own]
         if (other := self.responses.to(x)) and best:
@@ -253,7 +252,7 @@ class Search:
     def _leap(self, attempt: int) -> None:
         """Through points that are not equilibria, to pieces that no sample was on."""
         best, problem = self.best, self._problem
-        x = central_point(problem) if attempt == 0 else random_point(problem, self._rng, 10.0 ** (attempt % 3))
+        x = central_point(problem) if attempt == 0 else restart_point(problem, self._rng, attempt)
         z = best.z if best and attempt == 1 else np.concatenate([x, np.zeros(problem.rows)])
         z = self._levels.from_followers(z)
         for slack in (1.0, 1e-2, 1e-4, 1e-6):

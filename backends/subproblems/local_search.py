@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from gamec.backends.mcp.complementarity import multiplier_floor
 from gamec.backends.subproblems.refinement import refined
+from gamec.backends.subproblems.slsqp import Smooth, slsqp
 from gamec.compiler.cvx.piece import (
     InfeasibleSubproblem,
     Instance,
@@ -40,7 +42,7 @@ def _is_far(instance: Instance, z: Floats) -> bool:
     return not np.abs(z).max() <= _FAR * (1 + np.abs(ends[np.isfinite(ends)]).max())
 
 
-class _Smooth:
+class _Epigraph:
     """The piece in z = (w, levels), where each of `kinks` is replaced by a level that bounds its terms."""
 
     def __init__(self, piece: Piece, kinks: list[g.Kink]) -> None:
@@ -85,25 +87,25 @@ def _bounds(kink: g.Kink, level: g.Operand) -> list[g.Operand]:
     return [g.mapped(form, [kink.terms, level.at(kink.groups)], kink.terms.size) for form in forms]
 
 
-class _Search:
+class _ScaledSearch:
     """One local search in y = z / units, on an objective scaled to a gradient of about 1.
 
     With `is_relative` each unknown is measured against its own size, and each row against its slope.
     """
 
-    def __init__(self, smooth: _Smooth, instance: Instance, w: Floats, is_relative: bool) -> None:
-        self._smooth, self._instance = smooth, instance
-        z = smooth.completed(instance, w)
-        self._units, self._none = np.ones(len(z)), np.zeros(len(smooth.is_equality))
+    def __init__(self, form: _Epigraph, instance: Instance, w: Floats, is_relative: bool) -> None:
+        self._form, self._instance = form, instance
+        z = form.completed(instance, w)
+        self._units, self._none = np.ones(len(z)), np.zeros(len(form.is_equality))
         if is_relative:
             self._units = np.maximum(np.abs(z), 0.01 * (np.abs(w).max() or 1.0))
             self._units[len(w) :] = np.maximum(np.abs(z[len(w) :]), 1.0)
         self._start, free = z / self._units, np.full(len(z) - len(w), np.inf)
         self._bounds = Bounds(np.r_[instance.lower, -free] / self._units, np.r_[instance.upper, free] / self._units)
-        self._offset, self._scale, self._row_scales = smooth.evaluate(instance, z)[0], 1.0, self._none + 1
+        self._offset, self._scale, self._row_scales = form.evaluate(instance, z)[0], 1.0, self._none + 1
         if is_relative or not instance.is_proximal:
             self._scale = self._slope() or 1.0
-        if is_relative and smooth.has_derivatives and self._is_small:
+        if is_relative and form.has_derivatives and self._is_small:
             slopes = np.abs(self._jacobian(self._start)).max(axis=1)
             self._row_scales = np.where(slopes > 0, slopes, 1.0)
 
@@ -112,25 +114,25 @@ class _Search:
         return len(self._start) + len(self._none) <= _DENSE
 
     def _slope(self) -> float:
-        if self._smooth.has_derivatives:
+        if self._form.has_derivatives:
             return float(np.abs(self._gradient(self._start)).max(initial=0.0))
         step = 1e-3 * (1 + np.abs(self._start)) * np.cos(np.arange(len(self._start)))
         near = (np.clip(self._start + sign * step, self._bounds.lb, self._bounds.ub) for sign in (1, -1))
-        changes = [abs(self._smooth.evaluate(self._instance, y * self._units)[0] - self._offset) for y in near]
+        changes = [abs(self._form.evaluate(self._instance, y * self._units)[0] - self._offset) for y in near]
         return float(max(np.nan_to_num(changes, posinf=0.0)) / np.abs(step).max())
 
     def _evaluate(self, y: Floats) -> tuple[float, Floats]:
-        value, rows = self._smooth.evaluate(self._instance, y * self._units)
+        value, rows = self._form.evaluate(self._instance, y * self._units)
         value, rows = (value - self._offset) / self._scale, rows / self._row_scales
         return 1e10 if np.isnan(value) or value == np.inf else value, np.nan_to_num(rows, nan=1e10, posinf=1e10)
 
     def _gradient(self, y: Floats, multipliers: Floats | None = None) -> Floats:
         weights = self._none if multipliers is None else multipliers * self._scale / self._row_scales
-        slopes = self._smooth.gradient(self._instance, y * self._units, weights) * self._units / self._scale
+        slopes = self._form.gradient(self._instance, y * self._units, weights) * self._units / self._scale
         return np.nan_to_num(slopes, posinf=_STEEP, neginf=-_STEEP)
 
     def _jacobian(self, y: Floats) -> Floats:
-        slopes = self._smooth.jacobian(self._instance, y * self._units) * self._units / self._row_scales[:, None]
+        slopes = self._form.jacobian(self._instance, y * self._units) * self._units / self._row_scales[:, None]
         return np.asarray(np.nan_to_num(slopes, posinf=_STEEP, neginf=-_STEEP))
 
     def _watch(self, y: Floats) -> None:
@@ -147,40 +149,26 @@ class _Search:
         return Solution(w, (self._scale * multipliers / self._row_scales)[: instance.piece.rows.size])
 
     def _dense(self) -> tuple[Floats, Floats]:
-        smooth = self._smooth
-        kinds = [("eq", np.flatnonzero(smooth.is_equality)), ("ineq", np.flatnonzero(~smooth.is_equality))]
-        constraints = [
-            {"type": kind, "fun": lambda z, at=at: -self._evaluate(z)[1][at]}
-            | ({"jac": lambda z, at=at: -self._jacobian(z)[at]} if smooth.has_derivatives else {})
-            for kind, at in kinds
-            if len(at)
-        ]
-        found = minimize(
-            lambda z: self._evaluate(z)[0], self._start, jac=self._gradient if smooth.has_derivatives else "3-point",
-            bounds=self._bounds, constraints=constraints, method="SLSQP", options={"ftol": 1e-15, "maxiter": 300},
-            callback=self._watch,
-        )  # fmt: skip
-        multipliers = self._none.copy()
-        if len(found.get("multipliers", ())) == len(multipliers):
-            multipliers[np.concatenate([at for _, at in kinds])] = found.multipliers
-        if found.status in (4, 5, 6, 7, 2):  # its own quadratic program broke down, as it does on dependent rows
-            return self._augmented()
-        return found.x, multipliers
+        form, box = self._form, (self._bounds.lb, self._bounds.ub)
+        objective = Smooth(lambda y: self._evaluate(y)[0], self._gradient if form.has_derivatives else None)
+        rows = Smooth(lambda y: self._evaluate(y)[1], self._jacobian if form.has_derivatives else None)
+        found = slsqp(objective, rows, form.is_equality, box, self._start, steps=300, after_step=self._watch)
+        return self._augmented() if found.broke_down else (found.x, found.multipliers)
 
     def _augmented(self) -> tuple[Floats, Floats]:
         """The method of multipliers around L-BFGS-B, which never forms a matrix."""
-        floors = np.where(self._smooth.is_equality, -np.inf, 0.0)
+        floors = multiplier_floor(self._form.is_equality)
         z, multipliers, penalty, before = self._start, self._none, 10.0, np.inf
 
         def merit(z: Floats) -> Any:
             value, rows = self._evaluate(z)
             shifted = np.maximum(multipliers + penalty * rows, floors)
             value += float((shifted - multipliers) @ (shifted + multipliers)) / (2 * penalty)
-            return (value, self._gradient(z, shifted)) if self._smooth.has_derivatives else value
+            return (value, self._gradient(z, shifted)) if self._form.has_derivatives else value
 
         for _ in range(30):
             options = {"ftol": 1e-16, "gtol": 1e-11, "maxiter": 1000, "maxls": 60}
-            jac = self._smooth.has_derivatives or "3-point"
+            jac = self._form.has_derivatives or "3-point"
             z = minimize(
                 merit, z, jac=jac, bounds=self._bounds, method="L-BFGS-B", options=options, callback=self._watch
             ).x
@@ -194,7 +182,7 @@ class _Search:
 
 class LocalSearch:
     def __init__(self, piece: Piece) -> None:
-        self._forms = [_Smooth(piece, piece.kinks), *([_Smooth(piece, [])] if piece.kinks else [])]
+        self._forms = [_Epigraph(piece, piece.kinks), *([_Epigraph(piece, [])] if piece.kinks else [])]
 
     def solve(self, instance: Instance) -> Solution:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -210,8 +198,8 @@ class LocalSearch:
     def _search(self, instance: Instance, start: Floats) -> Solution:
         """Levels relax the kinks, and are exact only where the curvature allows: so the kinks as they are come last."""
         best = Solution(start, np.zeros(instance.piece.rows.size))
-        for smooth, is_relative in itertools.product(self._forms, (False, True)):
-            found = _Search(smooth, instance, best.w, is_relative).run()
+        for form, is_relative in itertools.product(self._forms, (False, True)):
+            found = _ScaledSearch(form, instance, best.w, is_relative).run()
             exact = refined(instance, found)
             best = _better(instance, best, _better(instance, found, exact))
             if best is exact or _is_far(instance, best.w):

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gamec.backends.subproblems.quadratic import Rows, quadratic_step
 from gamec.compiler.graph.nodes import Extern, Kink
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.structure import has_moving_sets, has_rows
 from gamec.dsl.array_types import Bools, Floats
 
-_SMALL = 200
-_EQUALITY = 5  # DAQP's code
-_SLACK = 1e-13
+_SMALL = 200  # variables, up to which dense quadratic programmes beat a call to CVXPY
 
 
 class Polyhedron(NamedTuple):
@@ -39,31 +38,14 @@ class Polyhedron(NamedTuple):
 
         A bound's multiplier is positive at the upper end and negative at the lower.
         """
-        import daqp
-
-        from gamec.compiler.cvx.piece import InfeasibleSubproblem, SubproblemError
-
-        # DAQP's tolerances are absolute, so the Hessian's diagonal, the rows and the point are scaled to about 1.
+        # DAQP's tolerances are absolute, so the Hessian's diagonal and the point are scaled to about 1.
         units = np.diag(hessian) ** -0.5
         size = float(np.abs(np.maximum(np.abs(x), np.minimum(self.upper - self.lower, 1.0)) / units).max()) or 1.0
-        matrix = self.matrix * units
-        norms = np.sqrt((matrix**2).sum(axis=1))
-        norms[norms == 0] = 1.0
-        room = (self.limits - self.matrix @ x) / norms
-        high = np.concatenate([(self.upper - x) / units, room]) / size
-        low = np.concatenate([(self.lower - x) / units, np.where(self.is_equality, room, -np.inf)]) / size
-        problem = (hessian * units * units[:, None], slopes * units / size, matrix / norms[:, None])
-        limits = (np.minimum(high, 1e30), np.maximum(low, -1e30))
-        for slack, equality in ((_SLACK, _EQUALITY), (1e3 * _SLACK, 0), (1e6 * _SLACK, 0)):
-            sense = np.where(high == low, equality, 0).astype(np.intc)
-            move, _, status, report = daqp.solve(*problem, *limits, sense, primal_tol=slack, dual_tol=1e-15)
-            if status > 0:
-                prices = size * np.asarray(report["lam"])
-                point = np.clip(x + size * units * move, self.lower, self.upper)
-                return point, prices[: len(x)] / units, prices[len(x) :] / norms
-        if status == -1:
-            raise InfeasibleSubproblem("no point was found that meets the constraints")
-        raise SubproblemError("a quadratic subproblem is too ill-conditioned to solve")
+        rows = Rows(self.matrix * units, (self.matrix @ x - self.limits) / size, self.is_equality)
+        low, high = (self.lower - x) / units / size, (self.upper - x) / units / size
+        step = quadratic_step(hessian * units * units[:, None], slopes * units / size, rows, low, high)
+        point = np.clip(x + size * units * step.move, self.lower, self.upper)
+        return point, size * step.bound_multipliers / units, size * step.row_multipliers
 
 
 def is_polyhedral(problem: Problem) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
-from gamec.backends.core.starts import nearby_points, random_point
+from gamec.backends.core.starts import multistart, nearby_points
 from gamec.backends.derivative_free.descent import Memory
 from gamec.backends.derivative_free.goal import Goal, from_start
 from gamec.backends.derivative_free.line import Line
@@ -165,8 +165,7 @@ class Descents:
 
     def iterates(self, start: Floats, starts: int) -> Iterator[Iterate]:
         run = self._scanner.run
-        for attempt in range(starts + 1):
-            x = random_point(run.problem, run.rng, 10.0 ** (attempt % 3)) if attempt else start
+        for x in multistart(run.problem, run.rng, start, starts):
             yield from self._with_restarts(self._defined_near(x))
 
     def _with_restarts(self, point: Point | None) -> Iterator[Iterate]:
@@ -240,9 +239,7 @@ class Descents:
 
 def run_scan(scanner: Scanner, new_step: Callable[[], Step]) -> Iterator[Iterate]:
     run = scanner.run
-    descents, starts = (
-        Descents(scanner, new_step, run.options["restart"], run.options["pattern"]),
-        run.options["starts"],
-    )
+    descents = Descents(scanner, new_step, run.options["restart"], run.options["pattern"])
+    starts = run.options["starts"]
     yield from from_start(run, descents.iterates(run.start, starts))
     raise Stop(f"every descent, from {starts + 1} start{'s' if starts else ''}, ended short of an equilibrium")

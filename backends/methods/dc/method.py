@@ -9,7 +9,7 @@ import numpy as np
 from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
-from gamec.backends.core.starts import random_point
+from gamec.backends.core.starts import multistart
 from gamec.backends.methods.dc.game import NotQuadratic, QuadraticGame, Response, extract, is_definite
 from gamec.backends.methods.stepping.common import Watch, relative_move
 from gamec.backends.methods.stepping.units import balance
@@ -52,8 +52,7 @@ class _Multistart:
 
     def iterate(self) -> Iterator[Iterate]:
         run, starts = self._run, self._run.options["starts"]
-        for attempt in range(starts):
-            y = random_point(self._problem, run.rng, 10.0 ** (attempt % 4)) if attempt else run.start
+        for attempt, y in enumerate(multistart(self._problem, run.rng, run.start, starts - 1, decades=4)):
             if has_rows(self._problem):
                 y = self._game.polyhedron.nearest(y)
             note = [f"The local search was started {attempt + 1} times"] if attempt else []

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from gamec.backends.core.run import Run
-from gamec.backends.mcp.complementarity import Complementarity, finished
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.complementarity import Complementarity
+from gamec.backends.mcp.local import solution_from
 from gamec.backends.methods.stepping.common import finite_slopes
 from gamec.backends.methods.stepping.predictor_corrector import Block, Process
 from gamec.compiler.classify.classification import classify
@@ -94,11 +94,8 @@ class Proximal(Process):
         priced = np.flatnonzero(self.ceilings > 0)
         system = Complementarity.of_game(self.problem).freezing(self.count + priced, duals[priced])
         system.pull_towards(centre, 1 / steps)
-        if start := system.start_at(x, duals):
-            point, is_solved = finished(local_solution(system, start))
-            if is_solved:
-                return self.problem.project(point.z[: self.count])
-        return np.full(self.count, np.nan)
+        point = solution_from(system, system.start_at(x, duals))
+        return self.problem.project(point.z[: self.count]) if point else np.full(self.count, np.nan)
 
     def slopes(self, assumed: Floats, own: Floats, block: Block) -> Floats:
         problem, (x, duals), w = self.problem, np.split(assumed, [self.count]), own[: self.count]

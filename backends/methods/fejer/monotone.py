@@ -8,7 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.core.starts import nearby_points, random_point
+from gamec.backends.core.starts import OUTSIDE_DOMAIN, nearby_points, random_point
 from gamec.backends.methods.fejer.cuts import Cuts, Progress
 from gamec.backends.methods.fejer.indices import Cut, LevelIndex, NearIndex, WorstIndex
 from gamec.backends.methods.fejer.operator import Operator
@@ -96,7 +96,7 @@ class Monotone:
             if point is not None and operator(point) is not None:
                 self._inside = point
                 return
-        raise Stop("no point was found where the payoffs and their slopes are defined; give a start or tighter bounds")
+        raise Stop(OUTSIDE_DOMAIN)
 
     def _rescale(self) -> None:
         if (field := self._operator(self._inside)) is not None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run
+from gamec.backends.core.starts import long_moves
 from gamec.backends.methods.fejer.cuts import Constraints, Cuts, outside_space
 from gamec.backends.methods.fejer.projection import DENSE_LIMIT, Space
 from gamec.compiler.convexity.players import affine_rows, convex_rows
@@ -120,15 +121,9 @@ class Operator:
         )
         return outer, None if outer is None else self.feasible(outer)
 
-    def _extents(self, z: Floats) -> Floats:
-        space = self.space
-        return np.where(
-            space.lower < space.upper, np.minimum(np.maximum(1.0, np.abs(z)), space.upper - space.lower), 1.0
-        )
-
     def slopes(self, z: Floats, field: Floats) -> Floats:
         """The dense Jacobian of T, by differences. It only steers the choice of indices."""
-        slopes, extents = np.zeros((len(z), len(z))), self._extents(z)
+        slopes, extents = np.zeros((len(z), len(z))), long_moves(z, self.space.lower, self.space.upper)
         for j in self.space.moving:
             moved = z.copy()
             moved[j] += 1e-6 * extents[j] * (1 if z[j] + 1e-6 * extents[j] < self.space.upper[j] else -1)
@@ -138,7 +133,7 @@ class Operator:
 
     def balanced_units(self, z: Floats, field: Floats, slopes: Floats | None = None) -> Floats:
         """Units in which T responds to each coordinate about equally: Ruiz's equilibration."""
-        space, rng, extents = self.space, np.random.default_rng(0), self._extents(z)
+        space, rng, extents = self.space, np.random.default_rng(0), long_moves(z, self.space.lower, self.space.upper)
         slopes = self.slopes(z, field) if slopes is None and space.is_dense else slopes
         # A slope that does not change still has a natural step: one that crosses the variable's range.
         steady = np.abs(field) / extents * np.where(np.where(field > 0, z == space.lower, z == space.upper), 0.01, 0.1)
@@ -154,7 +149,7 @@ class Operator:
         return np.asarray(units)
 
     def _sampled_responses(self, z: Floats, field: Floats, moves: Floats) -> Floats:
-        size = 1e-4 / np.abs(moves / self._extents(z))[:, self.space.moving].max()
+        size = 1e-4 / np.abs(moves / long_moves(z, self.space.lower, self.space.upper))[:, self.space.moving].max()
         found = [self(np.clip(z + size * move, self.space.lower, self.space.upper)) for move in moves]
         changes = [(there - field) / size for there in found if there is not None]
         return np.linalg.norm(changes, axis=0) / np.sqrt(len(changes)) if changes else np.zeros(len(z))

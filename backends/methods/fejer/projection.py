@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from gamec.backends.subproblems.quadratic import shortest_move
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats, Ints
 
 DENSE_LIMIT = 320  # variables, up to which bounds and equations are rows of one least-distance problem
 EPS = float(np.finfo(np.float64).eps)
-_WEDGE = 1e4
 
 
 class Empty(Exception):
@@ -119,50 +119,13 @@ class Space:
         if (excess[is_void] > 1e-9 * whole[is_void] * (1 + self.length(z))).any():
             return None
         sizes[is_void], excess[is_void] = 1.0, -np.inf
-        found = _shortest_move(rows / sizes[:, None], excess / sizes)
+        found = shortest_move(rows / sizes[:, None], excess / sizes)
         if found is None:
             return None
         z[moving] += units * (basis @ found[0])
         pressed = found[1][len(limits) :].reshape(2, -1) > 0
         z[moving] = np.where(pressed[0], self.upper[moving], np.where(pressed[1], self.lower[moving], z[moving]))
         return z, (found[1] / sizes)[: len(limits)]
-
-
-def _shortest_move(rows: Floats, excess: Floats) -> tuple[Floats, Floats] | None:
-    """The least d with excess + rows @ d <= 0, and its multipliers. Far rows are left out until they matter."""
-    move, weights = np.zeros(rows.shape[1]), np.zeros(len(excess))
-    radius, near = excess.max(initial=0.0), np.zeros(len(excess), dtype=bool)
-    while ((excess + rows @ move > 0) & ~near).any():
-        near = excess > -3 * radius
-        found = _lawson_hanson(rows[near], excess[near], radius)
-        if found is None:
-            return None
-        move, weights[near] = found
-        radius = max(radius, float(np.linalg.norm(move)))
-    return move, weights
-
-
-def _lawson_hanson(rows: Floats, excess: Floats, scale: float) -> tuple[Floats, Floats] | None:
-    """Least distance as non-negative least squares. It never forms rows @ rows.T, so it tells narrow angles apart."""
-    from scipy.optimize import nnls
-
-    target = np.append(np.zeros(rows.shape[1]), 1.0)
-    for _ in range(3):
-        matrix = np.vstack([-rows.T, excess / scale])
-        try:
-            weights, residual = nnls(matrix, target, maxiter=20 * len(excess) + 100)
-        except RuntimeError:
-            return None
-        if residual > 1 / _WEDGE:
-            break
-        scale *= _WEDGE
-    else:
-        return None
-    active = weights > 0
-    move = np.linalg.lstsq(rows[active], -excess[active], rcond=1e-15)[0]
-    if (excess + rows @ move).max() > 1e-3 * excess.max() + 1e-13 * np.linalg.norm(move):
-        return None
-    return move, weights * scale / residual**2
 
 
 class _DualAscent:

@@ -10,6 +10,7 @@ import numpy as np
 from gamec.backends.core.starts import central_point
 from gamec.backends.methods.fejer.cuts import Tangents
 from gamec.backends.methods.fejer.projection import EPS, Empty
+from gamec.backends.subproblems.quadratic import sparse_shortest_move
 from gamec.compiler.convexity.players import affine_rows
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -52,20 +53,6 @@ class SparseCuts:
             return x
         near = np.flatnonzero(slacks < _FAR * scale)
         rows = (diags_array(1 / sizes) @ normals)[near]
-        return self._problem.project(x + scale * _shortest_move(rows, slacks[near] / scale, int(is_equation.sum())))
-
-
-def _shortest_move(rows: Any, slacks: Floats, equations: int) -> Floats:
-    import clarabel
-    from scipy.sparse import csc_matrix, identity
-
-    settings, size = clarabel.DefaultSettings(), rows.shape[1]
-    settings.verbose = False
-    cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(slacks) - equations)]
-    found = clarabel.DefaultSolver(
-        identity(size, format="csc"), np.zeros(size), csc_matrix(rows), slacks, cones, settings
-    ).solve()
-    move = np.array(found.x)
-    if "Infeasible" in str(found.status) or not (rows @ move - slacks).max() < 0.5:
-        raise Empty
-    return move
+        if (move := sparse_shortest_move(rows, slacks[near] / scale, int(is_equation.sum()))) is None:
+            raise Empty
+        return self._problem.project(x + scale * move)

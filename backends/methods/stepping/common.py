@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.core.starts import nearby_points
+from gamec.backends.core.starts import OUTSIDE_DOMAIN, nearby_points
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -68,7 +68,7 @@ def start_in_domain(run: Run, project: Callable[[Floats], Floats], *, needs_slop
         run.check_time()
         if is_usable(x := project(nearby)):
             return x
-    raise Stop("no point was found where the payoffs and their slopes are defined; give a start or tighter bounds")
+    raise Stop(OUTSIDE_DOMAIN)
 
 
 class Watch:
