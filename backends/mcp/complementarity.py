@@ -59,10 +59,17 @@ class Complementarity:
         self._matrix: tuple[Floats, Matrix] | None = None
 
     @classmethod
+    def of_rows(
+        cls, problem: Problem, conditions: Conditions, box: tuple[Floats, Floats], is_equality: Bools, given: Inputs
+    ) -> Complementarity:
+        """With the strategies in the box, and a multiplier of the right sign for each row."""
+        lower = np.concatenate([box[0], multiplier_floor(is_equality)])
+        return cls(problem, conditions, lower, np.concatenate([box[1], np.full(len(is_equality), np.inf)]), given)
+
+    @classmethod
     def of_game(cls, problem: Problem) -> Complementarity:
-        lower = np.concatenate([problem.lower, multiplier_floor(problem.program.is_equality)])
-        upper = np.concatenate([problem.upper, np.full(problem.rows, np.inf)])
-        return cls(problem, problem.program.conditions, lower, upper, {})
+        program = problem.program
+        return cls.of_rows(problem, program.conditions, (problem.lower, problem.upper), program.is_equality, {})
 
     @property
     def is_affine(self) -> bool:

@@ -25,6 +25,7 @@ from gamec.compiler.graph.evaluation import Function, Plan
 from gamec.compiler.graph.gradient import gradient
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.graph.kernels import argument
+from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
 _DENSE = 250
@@ -181,7 +182,8 @@ class _ScaledSearch:
 
 
 class LocalSearch:
-    def __init__(self, piece: Piece) -> None:
+    def __init__(self, problem: Problem, piece: Piece) -> None:
+        self._problem = problem
         self._forms = [_Epigraph(piece, piece.kinks), *([_Epigraph(piece, [])] if piece.kinks else [])]
 
     def solve(self, instance: Instance) -> Solution:
@@ -200,7 +202,7 @@ class LocalSearch:
         best = Solution(start, np.zeros(instance.piece.rows.size))
         for form, is_relative in itertools.product(self._forms, (False, True)):
             found = _ScaledSearch(form, instance, best.w, is_relative).run()
-            exact = refined(instance, found)
+            exact = refined(self._problem, instance, found)
             best = _better(instance, best, _better(instance, found, exact))
             if best is exact or _is_far(instance, best.w):
                 break

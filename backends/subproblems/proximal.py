@@ -73,7 +73,7 @@ class _Engines:
     def _local_search(self) -> Any:
         from gamec.backends.subproblems.local_search import LocalSearch
 
-        return LocalSearch(self.piece)
+        return LocalSearch(self._problem, self.piece)
 
     def _checked(self, convex: Any, instance: Instance) -> Solution | None:
         """Clarabel can take a badly scaled problem for one with no solution. A KKT point refutes that."""
@@ -81,7 +81,8 @@ class _Engines:
             return convex.solve(instance)  # type: ignore[no-any-return]
         except SubproblemError:
             with suppress(SubproblemError):
-                if len(instance.start) <= _SMALL and (exact := refined(instance, self._local_search.solve(instance))):
+                found = self._local_search.solve(instance) if len(instance.start) <= _SMALL else None
+                if found and (exact := refined(self._problem, instance, found)):
                     return exact
             raise
 
@@ -97,10 +98,10 @@ class _Engines:
             except OutsideRules:
                 continue
             # A convex proximal problem has one solution, and Newton steps from the last one often reach it.
-            exact = refined(instance, self._last) if self._last and instance.is_proximal else None
+            exact = refined(self._problem, instance, self._last) if self._last and instance.is_proximal else None
             found = exact or self._checked(convex, instance)
             if found:
-                self._last = exact or refined(instance, found)
+                self._last = exact or refined(self._problem, instance, found)
                 return self._last or found, "cvxpy"
         return self._local_search.solve(instance), "scipy"
 

@@ -102,7 +102,7 @@ def test_a_metric_weights_the_distance():
         assert w == pytest.approx(expected, abs=1e-13)
 
 
-@pytest.mark.parametrize(("payoff", "unit"), [(1e-12, 1e4), (1, 1e8), (1e9, 1)])
+@pytest.mark.parametrize(("payoff", "unit"), [(1e-12, 1e4), (1, 1e8), (1e9, 1), (1, 1e-9)])
 def test_units_do_not_matter(payoff, unit):
     cases = {
         "maximize S * (x + y) / U subject to x^2 + y^2 <= 2 * U^2": [1, 1],
