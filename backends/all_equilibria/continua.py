@@ -12,10 +12,10 @@ from gamec.backends.mcp.deflation import distances
 from gamec.backends.mcp.system import dense_matrix
 from gamec.dsl.array_types import Floats
 
-_DENSE = 300
-_SOLVED = 1e-12
-_PROBE = 0.02
-_STRIDE = 0.15
+_DENSE = 300  # unknowns, up to which steps of least length are found by a dense SVD
+_SOLVED = 1e-12  # a scaled residual near rounding: a flat valley must not pass for a continuum
+_PROBE = 0.02  # in units: how far off a second solution is sought
+_STRIDE = 0.15  # the longest relative step along a continuum
 _STRIDES = 60
 
 
@@ -93,10 +93,8 @@ class Continua:
                 return True
             length = min(stride, left)
             moved = self.nearest_solution(point.z + (goal.z - point.z) * (length / left))
-            is_closer = moved and np.linalg.norm(moved.z - goal.z) < np.linalg.norm(point.z - goal.z) * (
-                1 - 0.05 * length / left
-            )
-            if moved and is_closer and self._has_middle(point, moved):
+            aim = np.linalg.norm(point.z - goal.z) * (1 - 0.05 * length / left)
+            if moved and np.linalg.norm(moved.z - goal.z) < aim and self._has_middle(point, moved):
                 point, stride = moved, min(2 * stride, _STRIDE)
             elif (stride := length / 3) < 1e-3:
                 break

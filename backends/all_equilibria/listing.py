@@ -21,9 +21,9 @@ from gamec.compiler.classify.classification import classify
 from gamec.compiler.convexity.players import convex_players
 from gamec.dsl.array_types import Floats
 
-_ALLOWANCE = 4e7
+_ALLOWANCE = 4e7  # table entries worked on: unlike time, the same on every machine
 _QUICK = 24  # unknowns that are enumerated sooner than uniqueness is proved
-_CLEAR_GAIN = 100
+_CLEAR_GAIN = 100  # tolerances: a smaller gain may be the rounding of the point
 
 
 @dataclass
@@ -141,13 +141,15 @@ class _Judge:
         problem = self._problem
         checked = [self._certificate(component.points[k]) for k in far_apart(problem, component.points)]
         passed = [found for found in checked if found.accepted]
+        if not passed:
+            return None, not component.dimension and self._is_refuted(checked[0])
         if not component.dimension:
-            return Group(passed) if passed else None, bool(passed) or self._is_refuted(checked[0])
+            return Group(passed), True
         is_whole = self._is_convex and len(passed) == len(checked)
-        return Group(passed, len(passed) > 1, component.dimension if is_whole else None) if passed else None, is_whole
+        return Group(passed, len(passed) > 1, component.dimension if is_whole else None), is_whole
 
     def _is_refuted(self, found: Certificate) -> bool:
-        """With prices, other multipliers at the same point might support it."""
+        """With shared or read rows, other multipliers at the same point might support it."""
         gaining = found.gains > _CLEAR_GAIN * max(self._run.settings.tol, 1e-8) * found.scales.players
         return bool(not self._is_convex and gaining.any() and not self._problem.program.is_priced.any())
 

@@ -25,11 +25,11 @@ from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-_SAME = 1e-6
-_NEAR = 0.02
+_SAME = 1e-6  # a relative distance within which two solutions are one
+_NEAR = 0.02  # within this, two may be copies of one degenerate solution
 _LEAST_STARTS = 80
 _MOST_STARTS = 600
-_HOPS = 3
+_HOPS = 3  # from a refuted solution, by the move that gains, to the next
 _TRIAL_MOVES = 200
 _PURE_PROFILES = 20_000
 _POINTS_OF_A_CONTINUUM = 40
@@ -59,8 +59,8 @@ def time_left(run: Run) -> float | None:
 
 def _are_bridged(run: Run, first: Certificate, second: Certificate) -> bool:
     """Whether the line between two equilibria holds more of them."""
-    move, price_move = second.x - first.x, second.duals - first.duals
-    between = ((first.x + share * move, first.duals + share * price_move) for share in (0.5, 0.19, 0.83))
+    move, dual_move = second.x - first.x, second.duals - first.duals
+    between = ((first.x + share * move, first.duals + share * dual_move) for share in (0.5, 0.19, 0.83))
     return all(certifier(run.problem)(run.problem, x, duals, run.settings).accepted for x, duals in between)
 
 
@@ -99,11 +99,15 @@ class Multistart:
         while self._attempt < min(most, max(_LEAST_STARTS, 3 * self._last_news, 4 * self._refuted)):
             self._attempt += 1
             start = system.start_at(self._random_start(), np.zeros(problem.rows))
-            # The slower solvers reach some solutions that the quick one does not.
-            solve = self._by_homotopy if self._attempt % 32 == 0 else self._quick if self._attempt % 4 else self._newton
-            if not self._from(start, solve):
+            if not self._from(start, self._solver()):
                 self._from(start, self._deflated)
         self._join_continua()
+
+    def _solver(self) -> Callable[[Point], Point | None]:
+        """The slower solvers reach some solutions that the quick one does not, so they get a turn now and then."""
+        if self._attempt % 32 == 0:
+            return self._by_homotopy
+        return self._quick if self._attempt % 4 else self._newton
 
     def _random_start(self) -> Floats:
         """Two in three lie on a face of the strategy sets, as most equilibria do."""
@@ -240,9 +244,8 @@ class Multistart:
         """Parts of a curved continuum that were found apart, and its ends, which may have looked isolated."""
         for group, points in list(self._points.items()):
             self._run.check_time()
-            if other := next(
-                (other for other in self._continua_near(points, group) if self._touch(group, other)), None
-            ):
+            touched = (other for other in self._continua_near(points, group) if self._touch(group, other))
+            if other := next(touched, None):
                 self._points[other] += self._points.pop(group)
                 self._collection.merge(other, group)
 

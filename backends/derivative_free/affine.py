@@ -18,7 +18,7 @@ def solve_affine(matrix: Floats, offset: Floats, low: Floats, high: Floats, size
     If it is hard, the first `pulled` unknowns are drawn towards 0, which makes it easier and the step shorter.
     """
     length = max(float(np.abs(np.clip(-offset, low, high)).max()), 1e-300)
-    cap = 0.99 * high[size:] / length  # a multiplier that gets there is pushing against a conflict
+    cap = 0.99 * high[size:] / length  # a multiplier that gets there shows rows in conflict
     offset, low, high = offset / length, np.maximum(low / length, -1e9), np.minimum(high / length, 1e9)
     for pull in (float(np.clip(1e-3 * length, 1e-8, 1e-4)), 0.03, 0.3, 3.0):
         drawn = matrix + np.diag(np.where(np.arange(len(offset)) < pulled, pull, 1e-12))

@@ -12,8 +12,10 @@ from gamec.backends.derivative_free.slopes import STEP, Slopes, dual_frame, para
 from gamec.backends.subproblems.quadratic import Rows
 from gamec.dsl.array_types import Floats
 
-_MOST_FOR_HESSIAN = 30
-_FARTHEST = 1e12
+_MOST_FOR_HESSIAN = 30  # variables: it costs a call for each pair
+_FARTHEST = 1e12  # beyond which the cost is taken to have no minimum
+# Shares of a promised fall: the planes fit well, the step is worth taking, or the cost rose by as much instead.
+_TRUSTED, _SERIOUS, _MISLED = 0.7, 0.1, -1.0
 
 
 @dataclass
@@ -35,13 +37,8 @@ class Descent:
         noise: float,
         enough: Callable[[float], float],
     ) -> None:
-        self._cost, self._feasible, self._space, self._noise, self._enough = (
-            cost,
-            feasible,
-            feasible.simple,
-            noise,
-            enough,
-        )
+        self._cost, self._feasible, self._space = cost, feasible, feasible.simple
+        self._noise, self._enough = noise, enough
         self._rng = np.random.default_rng(0)
         self.w, self.value = start, cost(start)
         self.downhill: Floats | None = None  # a direction of negative curvature, if one was seen
@@ -133,7 +130,8 @@ class Descent:
             weights = self._rng.uniform(0.3, 1.0, len(here.frame)) / np.sqrt(len(here.frame))
             for k, direction in enumerate(here.frame):
                 low, high = self._space.span(self.w, direction)
-                weights[k] *= self._rng.choice([-1, 1]) if min(high, -low) > 4 * step else 1 if high > -low else -1
+                roomier = 1 if high > -low else -1
+                weights[k] *= self._rng.choice([-1, 1]) if min(high, -low) > 4 * step else roomier
             found = parabola(self._cost, self._space, self.w, weights @ here.frame, step, one_sided=True)
             allowed = 0.02 * abs(found.bend) * step + 1e-6 * np.abs(here.along).max() + 8 * self._noise / step
             if not abs(found.slope - weights @ here.along) <= allowed + self._precision:
@@ -184,9 +182,9 @@ class Descent:
             cut = self._cut(w, max(min(STEP, distance / 20), finest)) if np.isfinite(value) else None
             cuts = [*cuts[-10 * size - 20 :], *([cut] if cut else [])]
             share = (self.value - value) / fall
-            if share > 0.1:
+            if share > _SERIOUS:
                 self.w, self.value = w, value
-            length *= 3.0 if share > 0.7 else 1.0 if share > -1 or (is_probe and cut) else 0.7 if cut else 0.1
+            length *= _length_factor(share, has_cut=cut is not None, is_probe=is_probe)
         return False
 
     def _bundle_step(self, cuts: list[tuple[Floats, float, Floats]], length: float) -> tuple[Floats, float] | None:
@@ -212,6 +210,15 @@ class Descent:
             return None
         step = reach * found[0][:-1]
         return step * units, -float((planes @ step - errors).max())
+
+
+def _length_factor(share: float, has_cut: bool, is_probe: bool) -> float:
+    """The bundle method's next step beside the last, from the share of the promised fall that came true."""
+    if share > _TRUSTED:
+        return 3.0
+    if share > _MISLED or (is_probe and has_cut):  # a probe was meant to overshoot
+        return 1.0
+    return 0.7 if has_cut else 0.1  # with no new cut, only a shorter step can differ from the last
 
 
 def _met(tangents: Rows) -> Floats:

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 _MAX_STEPS = 200
-_FARTHEST = 1e12
-_FINEST = 1e-15
+_FARTHEST = 1e12  # stands for an open end
+_FINEST = 1e-15  # a relative interval with hardly a float inside
 
 
 class _Side(NamedTuple):
@@ -93,7 +93,8 @@ class Line:
             if best == last != end:
                 behind = abs(best - points[-1 - sign if sign > 0 else 1]) if len(points) > 1 else 0.0
                 slope, bend = self._parabola()
-                ahead = -sign * slope / (2 * bend) if bend > 0 else 8 * behind if len(points) > 2 else behind
+                blind = 8 * behind if len(points) > 2 else behind  # without a vertex to aim at
+                ahead = -sign * slope / (2 * bend) if bend > 0 else blind
                 move = min(max(ahead, 3 * behind if len(points) > 3 else 0.0), 1000 * behind)
                 return best + sign * max(move, step if len(points) < 3 else behind / 100, 1e-14 * abs(best), 1e-300)
         return None

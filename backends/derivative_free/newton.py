@@ -9,12 +9,13 @@ import numpy as np
 from gamec.backends.derivative_free.affine import solve_affine
 from gamec.backends.derivative_free.fields import Field, Sample
 from gamec.backends.derivative_free.slopes import dual_frame
+from gamec.backends.mcp.complementarity import multiplier_floor
 from gamec.dsl.array_types import Floats
 
 _MAX_STEPS = 60
 _FEW = 6  # with more variables, a diagonal is tried before the dearer Jacobian
 _FARTHEST = 10.0  # units in one step
-_WEAK_STEPS = 4
+_WEAK_STEPS = 4  # that gain little on a fresh Jacobian, after which it has stalled
 
 
 class QuasiNewton:
@@ -24,7 +25,7 @@ class QuasiNewton:
         self._field, self.sample = field, start
         self._problem, self._space = field.oracle.problem, field.oracle.whole
         self._size, self._rows = self._problem.size, field.rows
-        self._floor = np.where(self._problem.program.is_equality[self._rows], -np.inf, 0.0)
+        self._floor = multiplier_floor(self._problem.program.is_equality[self._rows])
         self._is_fresh = False
         self._last_step: Floats | None = None
         self._alike = 0
@@ -78,12 +79,12 @@ class QuasiNewton:
                     break
         self.jacobian[:, : self._size] = along @ dual_frame(self._space, frame).T
         for k in range(self._size, len(z)):
-            self.jacobian[:, k] = self._price_column(k, z)
+            self.jacobian[:, k] = self._multiplier_column(k, z)
         if self._field.is_gradient:
             self._turn_downhill()
         self._is_fresh = True
 
-    def _price_column(self, k: int, z: Floats) -> Floats:
+    def _multiplier_column(self, k: int, z: Floats) -> Floats:
         """A multiplier's size is unknown, so the step comes from the payoffs' slopes over its row's."""
         units, here = self._space.units(self.sample.x), self.sample
         row = np.abs(self.jacobian[k, : self._size] * units).max()
@@ -124,9 +125,9 @@ class QuasiNewton:
             units[at], rows[at] = units[at].max(), rows[at].max()
         known = rows > 0
         effects = (entries[known, size:] / rows[known, None]).max(axis=0, initial=0.0)
-        prices = np.maximum(np.abs(self.sample.duals[self._rows]), 1 / np.where(effects > 0, effects, 1.0))
-        self._units = np.concatenate([units, prices])
-        rows = np.maximum(rows, (entries[:, size:] * prices).max(axis=1, initial=0.0))
+        dual_units = np.maximum(np.abs(self.sample.duals[self._rows]), 1 / np.where(effects > 0, effects, 1.0))
+        self._units = np.concatenate([units, dual_units])
+        rows = np.maximum(rows, (entries[:, size:] * dual_units).max(axis=1, initial=0.0))
         for region in self._space.regions:
             rows[region.positions] = rows[region.positions].max()
         self._row_sizes = np.where(rows > 0, rows, 1.0)
@@ -156,7 +157,7 @@ class QuasiNewton:
         return None
 
     def _is_crawling(self, step: Floats) -> bool:
-        """Down an exponential wall, Newton's steps are short and all alike. Best responses do better there."""
+        """Down an exponential, Newton's steps are short and all alike. Best responses do better there."""
         last, self._last_step = self._last_step, step
         is_alike = last is not None and np.linalg.norm(step - last) < 0.3 * np.linalg.norm(last)
         self._alike = self._alike + 1 if is_alike and np.abs(step).max() < 0.02 else 0
@@ -176,12 +177,8 @@ class QuasiNewton:
                 matrix[at, at] += max(-normal @ offset, 0.0) * self._units[at] * np.linalg.norm(here.x[at]) / radius**2
         matrix = np.block([[matrix, normals.T], [-normals, np.zeros((len(normals),) * 2)]])
         z, count = self._z(here), len(self._units)
-        low = np.concatenate(
-            [
-                (np.concatenate([space.lower, self._floor]) - z) / self._units,
-                np.where(tangents.is_equality, -np.inf, 0.0),
-            ]
-        )
+        floors = np.concatenate([space.lower, self._floor])
+        low = np.concatenate([(floors - z) / self._units, multiplier_floor(tangents.is_equality)])
         high = np.concatenate([(space.upper - here.x) / self._units[:size], np.full(len(matrix) - size, np.inf)])
         farthest = np.where(np.arange(len(matrix)) < size, _FARTHEST, 100 * _FARTHEST)
         offset = np.concatenate([offset, -tangents.values / lengths])

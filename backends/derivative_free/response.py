@@ -137,7 +137,7 @@ class Response:
         samples = []
         for direction in self._frame:
             line = self._line(base, direction)
-            self._search_across(line, grid if size <= 2 else max(_GRID_OF_MANY, grid // 2 if size <= 6 else 0))
+            self._search_across(line, _samples_per_axis(grid, size))
             samples += [(line.values[t], self._space.moved(base, direction, t)) for _, t, _ in _basins(line) if t]
         count = grid * min(2 * size, 8) if size > 1 else _GRID_OF_MANY
         for k in range(count):
@@ -188,6 +188,13 @@ class Response:
                 if middle > (value + self.value) / 2 + self._enough(value):
                     chosen.append(w)
         return chosen or [w for _, w in far[:1]]
+
+
+def _samples_per_axis(grid: int, axes: int) -> int:
+    """Fewer as the axes grow in number, since each costs its own calls."""
+    if axes <= 2:
+        return grid
+    return max(_GRID_OF_MANY, grid // 2) if axes <= 6 else _GRID_OF_MANY
 
 
 def _grid(low: float, high: float, count: int) -> list[float]:

@@ -17,7 +17,7 @@ from gamec.compiler.problem.regions import Regions
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _RESTORATIONS = 30
-_ROW_ULPS = 16
+_ROW_ULPS = 16  # the rounding allowed in a row, beside its terms
 
 
 @dataclass
@@ -73,8 +73,10 @@ class SimpleSet:
     def moved(self, w: Floats, direction: Floats, t: float) -> Floats:
         """For t within the span; at its end the point is on the bound exactly."""
         step = t * direction
-        point, slip = w + step, 4 * EPSILON * np.abs(step)
-        return np.where(point <= self.lower + slip, self.lower, np.where(point >= self.upper - slip, self.upper, point))
+        point, rounding = w + step, 4 * EPSILON * np.abs(step)
+        return np.where(
+            point <= self.lower + rounding, self.lower, np.where(point >= self.upper - rounding, self.upper, point)
+        )
 
     def frame(self, w: Floats) -> Floats:
         """A basis of the moves from w, one in each row, about a unit long, each with room on at least one side."""

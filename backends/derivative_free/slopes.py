@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from gamec.backends.derivative_free.sets import SimpleSet
 
 STEP = 1e-4  # in units; the error of a three-point formula goes with its square
-_LONGEST = 0.02
-_CLEAR_OF_ROUNDING = 1e4
+_LONGEST = 0.02  # in units: a longer difference would no longer be local
+_CLEAR_OF_ROUNDING = 1e4  # times the noise: a change that gives a slope to four digits
 Function = Callable[[Floats], Any]  # gives a number or an array
 
 

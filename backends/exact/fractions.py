@@ -12,10 +12,10 @@ from gamec.backends.exact.polyhedra import Exact, whole_multiple
 from gamec.backends.mcp.system import System
 from gamec.dsl.array_types import Floats
 
-_FAR = 2.0**200  # so far along an axis that constant terms vanish in rounding, and dividing by it is exact
-_CLOSE = 1e-13
+_PROBE = 2.0**200  # so far along an axis that constant terms vanish in rounding, and dividing by it is exact
+_CLOSE = 1e-13  # the relative error that a few operations leave in a coefficient
 _SIMPLE = 1e-3  # the chance that a random number would pass for a simple fraction
-_DEBRIS = 1e-12
+_DEBRIS = 1e-12  # beside its row, a coefficient that may be a rounded 0
 
 
 @lru_cache(maxsize=4096)
@@ -71,7 +71,7 @@ def read_coefficients(system: System) -> Coefficients | None:
     values = np.where(matters, np.column_stack([at_zero.field, system.slopes(at_zero)[0]]), 0.0)
     if not (np.abs(values) < 1e150).all():
         return None
-    far = [system.rounding(system.at(_FAR * axis)) / _FAR for axis in np.eye(system.size)]
+    far = [system.rounding(system.at(_PROBE * axis)) / _PROBE for axis in np.eye(system.size)]
     errors = np.maximum(4 * np.column_stack([system.rounding(at_zero), *far]), _CLOSE * np.abs(values))
     rows, rounded = _fractions(values, errors)
     has_lower, has_upper = np.isfinite(system.lower), np.isfinite(system.upper)
@@ -90,10 +90,10 @@ def read_objective(system: System, coefficients: Coefficients) -> tuple[Exact, b
     """A symmetric integer matrix that, on (1, t), ranks points as the objective does; and whether it was rounded."""
     values = np.zeros((system.size + 1, system.size + 1))
     values[0, 1:] = values[1:, 0] = system.slopes(system.at(np.zeros(system.size)))[1]
-    values[1:, 1:] = [system.slopes(system.at(_FAR * axis))[1] / _FAR for axis in np.eye(system.size)]
+    values[1:, 1:] = [system.slopes(system.at(_PROBE * axis))[1] / _PROBE for axis in np.eye(system.size)]
     if not (np.abs(values) < 1e150).all():
         return None
-    values[1:, 1:][np.abs(values[1:, 1:]) <= 1e9 * np.abs(values[0]).max() / _FAR] = 0.0
+    values[1:, 1:][np.abs(values[1:, 1:]) <= 1e9 * np.abs(values[0]).max() / _PROBE] = 0.0
     exact, rounded = _fractions(values, _CLOSE * np.abs(values))
     form = coefficients.in_coordinates(coefficients.in_coordinates(exact + exact.T).T)
     return whole_multiple(form.ravel()).reshape(form.shape), bool(rounded.any())

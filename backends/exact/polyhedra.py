@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 Exact: TypeAlias = NDArray[Any]  # of Python integers or Fractions
 
-_CANCELLED_BITS = 36
+_CANCELLED_BITS = 36  # of 53: a difference that loses so many may be the rounding of the data
 _OVERHEAD = 150  # of one array operation, in entries
 
 

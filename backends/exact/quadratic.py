@@ -74,8 +74,10 @@ class Quadratic:
             row = polyhedron.blocking_row(column, way)
             # The slope along this edge is itself an affine form: where it reaches 0 first, it joins the basis.
             slope = (frame[:, column] // math.gcd(*frame[:, column])) @ self._form @ frame
-            wall = None if row is None else polyhedron.table[row]
-            if slope[column] > 0 and (wall is None or abs(slope[0] * wall[column]) < wall[0] * slope[column]):
+            blocking = None if row is None else polyhedron.table[row]
+            if slope[column] > 0 and (
+                blocking is None or abs(slope[0] * blocking[column]) < blocking[0] * slope[column]
+            ):
                 row = polyhedron.add_form(slope)
             if row is None:
                 raise self._endless(polyhedron, way * polyhedron.table[:, column])

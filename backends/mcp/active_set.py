@@ -8,15 +8,17 @@ from gamec.backends.mcp.complementarity import Complementarity, Point, Steps
 from gamec.backends.mcp.linear import Singular
 from gamec.dsl.array_types import Bools, Floats
 
-_EXACT = 1e-15
-_CLOSE = 1e-9
-_NEAR = 1e-5
+_EXACT = 1e-15  # the rounding error of a scaled residual
+_CLOSE = 1e-9  # counts as solved: further steps only polish
+_NEAR = 1e-5  # from here on, steps are solved with iterative refinement
+_TRIES, _AFFINE_TRIES = 12, 4  # of the line search; with constant slopes, a short step means a wrong active set
 
 
 def active_set(system: Complementarity, point: Point, *, steps: int = 80, patience: int = 3) -> Steps:
     """Gives up after `patience` steps that do not cut the best residual by a fifth."""
     residual = system.residual(point)
     best, least, idle = point, float(np.linalg.norm(residual)), 0
+    tries = _AFFINE_TRIES if system.is_affine else _TRIES
     for _ in range(steps):
         held = system.held(point, residual)
         if np.abs(residual).max() <= _EXACT and not residual[held].any():
@@ -28,8 +30,9 @@ def active_set(system: Complementarity, point: Point, *, steps: int = 80, patien
         except Singular:
             break
         is_close = np.abs(residual).max() <= _CLOSE
-        tries = 1 if is_close else 4 if system.is_affine else 12
-        found = _search(system, point, residual, held, step, tries, may_rise=idle == 0 and not is_close)
+        found = _search(
+            system, point, residual, held, step, 1 if is_close else tries, may_rise=idle == 0 and not is_close
+        )
         if found is None:
             break
         point, residual = found

@@ -1,4 +1,4 @@
-"""Newton's method that is pushed away from the solutions already known (Farrell, Croci and Surowiec, 2020)."""
+"""Deflation: Newton's method that avoids the solutions already known (Farrell, Croci and Surowiec, 2020)."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
 _STEPS = 20
-_NEAREST = 12
-_CLOSE = 1e-5
+_NEAREST = 12  # known points that are deflated: the far ones hardly change the step
+_CLOSE = 1e-5  # a residual from which plain Newton steps finish
 
 
 def offsets(problem: Problem, x: Floats, others: Floats) -> Floats:

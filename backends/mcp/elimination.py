@@ -11,9 +11,9 @@ from gamec.backends.mcp.factorization import Singular, Solve, SparseSolver, dens
 from gamec.compiler.graph.nodes import as_slice
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-_DENSE = 400
-_MAX_DENSE = 6000
-_SYMMETRIC_FROM = 100
+_DENSE = 400  # rows of a complement, up to which dense LU beats sparse
+_MAX_DENSE = 6000  # rows: a dense matrix of this order takes about 300 MB
+_SYMMETRIC_FROM = 100  # rows, below which the test for symmetry costs more than it saves
 _PINNED_PIVOT = 1e-30  # an unknown that is held on its bound adds nothing to the complement
 
 

@@ -13,8 +13,8 @@ from gamec.dsl.array_types import Floats, Ints
 
 Solve = Callable[[Floats], Floats]
 SMALL = 120  # up to here NumPy alone is quicker than importing SciPy
-_MAX_BAND = 100
-_MAX_BORDER_ENTRIES = 5e7
+_MAX_BAND = 100  # the half-width up to which a band is factorized as one
+_MAX_BORDER_ENTRIES = 5e7  # of the dense border: 400 MB
 
 
 class Singular(Exception):

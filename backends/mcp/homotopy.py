@@ -15,8 +15,8 @@ from gamec.backends.mcp.complementarity import Complementarity, Point, Steps
 from gamec.backends.mcp.linear import Singular
 from gamec.dsl.array_types import Floats
 
-_SMOOTHING = 0.3
-_ESCAPED = 1e10
+_SMOOTHING = 0.3  # the width of the rounded corners at t = 1, in units
+_ESCAPED = 1e10  # in units: the path is taken to go to infinity
 
 
 class _Place(NamedTuple):

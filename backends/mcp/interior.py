@@ -13,19 +13,19 @@ from gamec.backends.mcp.linear import Factors, Singular
 from gamec.dsl.array_types import Floats
 
 _MAX_STEPS = 200
-_PATIENCE = 15
+_PATIENCE = 15  # steps that do not cut the merit by a tenth
 _CORRECTORS = 4
-_FIRST_PRODUCT = 0.3
-_FINISH_FROM = 1e-6
+_FIRST_PRODUCT = 0.3  # of each slack and its multiplier, in units: well inside, so that steps are long
+_FINISH_FROM = 1e-6  # the merit from which the active set is worth a guess
 
 
-class _Walls:
-    """The finite bounds, as one list: wall k holds z[at[k]] from below if sign[k] is 1, from above if it is -1."""
+class _Bounds:
+    """The finite bounds, as one list: bound k holds z[at[k]] from below if sign[k] is 1, from above if it is -1."""
 
     def __init__(self, system: Complementarity) -> None:
         low, high = (np.flatnonzero(np.isfinite(b) & ~system.is_frozen) for b in (system.lower, system.upper))
         self.at, self.sign = np.concatenate([low, high]), np.repeat([1.0, -1.0], [len(low), len(high)])
-        self.bound, self.size = np.concatenate([system.lower[low], system.upper[high]]), system.size
+        self.values, self.size = np.concatenate([system.lower[low], system.upper[high]]), system.size
 
     def spread(self, values: Floats) -> Floats:
         return np.bincount(self.at, values, self.size).astype(np.float64, copy=False)
@@ -34,11 +34,11 @@ class _Walls:
 @dataclass
 class _State:
     point: Point
-    gaps: Floats  # scaled distance to each wall
-    pushes: Floats  # each wall's multiplier
+    slacks: Floats  # scaled distance to each bound
+    duals: Floats  # each bound's multiplier
     field: Floats
     imbalance: float
-    mean: float  # of gap * push
+    mean: float  # of slack * multiplier
 
     @property
     def merit(self) -> float:
@@ -47,20 +47,20 @@ class _State:
 
 class _Direction(NamedTuple):
     z: Floats
-    gaps: Floats
-    pushes: Floats
+    slacks: Floats
+    duals: Floats
 
 
-def _state(system: Complementarity, walls: _Walls, point: Point, gaps: Floats, pushes: Floats) -> _State:
+def _state(system: Complementarity, bounds: _Bounds, point: Point, slacks: Floats, duals: Floats) -> _State:
     field = system.weights * point.field
-    unbalanced = field - walls.spread(walls.sign * pushes)
+    unbalanced = field - bounds.spread(bounds.sign * duals)
     if not system.is_affine:
-        # A close wall takes up what curvature left over, which would otherwise shorten the step.
-        taken = np.clip(pushes + walls.sign * unbalanced[walls.at], pushes / 4, pushes * 4)
-        pushes = np.where(gaps < 0.1 * np.minimum(pushes, 1.0), taken, pushes)
-        unbalanced = field - walls.spread(walls.sign * pushes)
+        # A close bound's multiplier takes up what curvature left over, which would otherwise shorten the step.
+        taken = np.clip(duals + bounds.sign * unbalanced[bounds.at], duals / 4, duals * 4)
+        duals = np.where(slacks < 0.1 * np.minimum(duals, 1.0), taken, duals)
+        unbalanced = field - bounds.spread(bounds.sign * duals)
     imbalance = np.linalg.norm(unbalanced) / np.sqrt(system.size)
-    return _State(point, gaps, pushes, field, float(imbalance), float(gaps @ pushes) / max(len(gaps), 1))
+    return _State(point, slacks, duals, field, float(imbalance), float(slacks @ duals) / max(len(slacks), 1))
 
 
 def _inside(system: Complementarity, point: Point) -> Point | None:
@@ -78,17 +78,19 @@ def interior_point(system: Complementarity, start: Point) -> Steps:
     point = _inside(system, start)
     if point is None:
         return start, False
-    walls = _Walls(system)
-    gaps = np.maximum(walls.sign * (point.z[walls.at] - walls.bound) / system.units[walls.at], 1e-16)
-    pressure = np.maximum(walls.sign * (system.weights * point.field)[walls.at], 0.0)
-    state = _state(system, walls, point, gaps, np.minimum(pressure, 10 / gaps) + _FIRST_PRODUCT / np.maximum(gaps, 0.1))
+    bounds = _Bounds(system)
+    slacks = np.maximum(bounds.sign * (point.z[bounds.at] - bounds.values) / system.units[bounds.at], 1e-16)
+    pressing = np.maximum(bounds.sign * (system.weights * point.field)[bounds.at], 0.0)
+    state = _state(
+        system, bounds, point, slacks, np.minimum(pressing, 10 / slacks) + _FIRST_PRODUCT / np.maximum(slacks, 0.1)
+    )
     merits, finish_at, idle = [state.merit], _FINISH_FROM, 0
     for _ in range(_MAX_STEPS):
         try:
-            advanced = _advance(system, walls, state, max(merits[-4:]))
+            advanced = _advance(system, bounds, state, max(merits[-4:]))
         except Singular:
             advanced = None
-        is_settled = not advanced or np.array_equal(advanced.gaps < advanced.pushes, state.gaps < state.pushes)
+        is_settled = not advanced or np.array_equal(advanced.slacks < advanced.duals, state.slacks < state.duals)
         if advanced:
             state = advanced
             yield state.point
@@ -110,59 +112,61 @@ def _longest(values: Floats, changes: Floats) -> float:
     return float(1 / max(-(changes / values).min(initial=0.0), 0.5))
 
 
-def _direction(walls: _Walls, state: _State, factors: Factors, aim: Floats) -> _Direction:
-    """The Newton step towards balance with gap * push = aim."""
-    wanted = aim / state.gaps
-    step = factors.solve(walls.spread(walls.sign * wanted) - state.field, refinements=2 if state.merit < 1e-4 else 0)
-    gap_step = walls.sign * step[walls.at]
-    return _Direction(step, gap_step, wanted - state.pushes * (1 + gap_step / state.gaps))
+def _direction(bounds: _Bounds, state: _State, factors: Factors, aim: Floats) -> _Direction:
+    """The Newton step towards balance with slack * multiplier = aim."""
+    wanted = aim / state.slacks
+    step = factors.solve(bounds.spread(bounds.sign * wanted) - state.field, refinements=2 if state.merit < 1e-4 else 0)
+    slack_step = bounds.sign * step[bounds.at]
+    return _Direction(step, slack_step, wanted - state.duals * (1 + slack_step / state.slacks))
 
 
 def _reach(state: _State, direction: _Direction) -> float:
-    return min(_longest(state.gaps, direction.gaps), _longest(state.pushes, direction.pushes))
+    return min(_longest(state.slacks, direction.slacks), _longest(state.duals, direction.duals))
 
 
-def _centred(walls: _Walls, state: _State, factors: Factors, aim: float, target: Floats) -> _Direction:
+def _centred(bounds: _Bounds, state: _State, factors: Factors, aim: float, target: Floats) -> _Direction:
     """Gondzio's correctors: while the step is short, pull the products that a longer one would strand towards `aim`."""
-    direction = _direction(walls, state, factors, target)
+    direction = _direction(bounds, state, factors, target)
     for _ in range(_CORRECTORS):
         length = _reach(state, direction)
         if length > 0.8:
             break
         hoped = min(1.0, 1.5 * length + 0.2)
-        products = (state.gaps + hoped * direction.gaps) * (state.pushes + hoped * direction.pushes)
+        products = (state.slacks + hoped * direction.slacks) * (state.duals + hoped * direction.duals)
         target = target + np.maximum(np.clip(products, 0.1 * aim, 10 * aim) - products, -10 * aim) / hoped
-        better = _direction(walls, state, factors, target)
+        better = _direction(bounds, state, factors, target)
         if _reach(state, better) < 1.03 * length:
             break
         direction = better
     return direction
 
 
-def _advance(system: Complementarity, walls: _Walls, state: _State, ceiling: float) -> _State | None:
-    gaps, pushes = state.gaps, state.pushes
-    factors = system.factorize(state.point, walls.spread(pushes / gaps))
-    affine = _direction(walls, state, factors, np.zeros(len(gaps)))
+def _advance(system: Complementarity, bounds: _Bounds, state: _State, ceiling: float) -> _State | None:
+    slacks, duals = state.slacks, state.duals
+    factors = system.factorize(state.point, bounds.spread(duals / slacks))
+    affine = _direction(bounds, state, factors, np.zeros(len(slacks)))
     length = min(1.0, _reach(state, affine))
-    hoped = float((gaps + length * affine.gaps) @ (pushes + length * affine.pushes)) / max(len(gaps), 1)
-    # Walls that close in while the equations are still far off would jam the method.
+    hoped = float((slacks + length * affine.slacks) @ (duals + length * affine.duals)) / max(len(slacks), 1)
+    # Mehrotra's centring, kept above a share of the infeasibility: products that vanish first would jam the steps.
     aim = max(min(hoped / max(state.mean, 1e-100), 0.9) ** 2 * hoped, min(0.5 * state.mean, 0.01 * state.imbalance))
-    direction = _centred(walls, state, factors, aim, aim - affine.gaps * affine.pushes)
-    if trial := _line_search(system, walls, state, direction, ceiling, tries=3):
+    direction = _centred(bounds, state, factors, aim, aim - affine.slacks * affine.duals)
+    if trial := _line_search(system, bounds, state, direction, ceiling, tries=3):
         return trial
-    direction = _direction(walls, state, factors, np.full(len(gaps), max(min(aim, 0.9 * state.mean), 0.3 * state.mean)))
-    return _line_search(system, walls, state, direction, ceiling, tries=25)
+    direction = _direction(
+        bounds, state, factors, np.full(len(slacks), max(min(aim, 0.9 * state.mean), 0.3 * state.mean))
+    )
+    return _line_search(system, bounds, state, direction, ceiling, tries=25)
 
 
 def _line_search(
-    system: Complementarity, walls: _Walls, state: _State, direction: _Direction, ceiling: float, tries: int
+    system: Complementarity, bounds: _Bounds, state: _State, direction: _Direction, ceiling: float, tries: int
 ) -> _State | None:
     length = min(1.0, (1 - min(0.01, max(state.merit, 1e-4))) * _reach(state, direction))
     for _ in range(tries):
         point = system.at(np.clip(state.point.z + (length * system.units) * direction.z, system.lower, system.upper))
         if point is not None:
-            gaps, pushes = state.gaps + length * direction.gaps, state.pushes + length * direction.pushes
-            trial = _state(system, walls, point, gaps, pushes)
+            slacks, duals = state.slacks + length * direction.slacks, state.duals + length * direction.duals
+            trial = _state(system, bounds, point, slacks, duals)
             if trial.merit <= (1 - 1e-4 * length) * ceiling:
                 return trial
         length *= 0.5 if length > 1e-3 else 0.1

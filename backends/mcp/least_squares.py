@@ -9,7 +9,7 @@ import numpy as np
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-_DENSE = 300
+_DENSE = 300  # variables, up to which the trust-region step is solved exactly
 _EVALUATIONS = 300
 
 

@@ -13,9 +13,9 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 
 __all__ = ["Factors", "Matrix", "Pattern", "Singular"]
 
-_REGULARIZATION = 1e-10
-_ACCURATE = 1e-13
-_PINNED = 1e40
+_REGULARIZATION = 1e-10  # beside a row's size: above rounding, yet small enough to be refined away
+_ACCURATE = 1e-13  # a relative residual that refinement cannot improve
+_PINNED = 1e40  # a diagonal that drowns the rest of its row, so that the pattern need not change
 
 
 class Matrix(Protocol):

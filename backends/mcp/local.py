@@ -10,8 +10,8 @@ from gamec.backends.mcp.interior import interior_point
 from gamec.dsl.array_types import Floats
 
 _FINE_ROUNDS = 3
-_SMALL = 1e-4
-_NEGLIGIBLE = 1e-25
+_SMALL = 1e-4  # in a unit of 1, such a variable would lose four digits
+_NEGLIGIBLE = 1e-25  # what rounding leaves of a 0, which is no scale
 
 
 def local_solution(system: Complementarity, point: Point, *, semismooth_first: bool = True, rounds: int = 6) -> Steps:

@@ -31,7 +31,7 @@ def iterate(run: Run) -> Iterator[Iterate]:
     starts = _STARTS if run.options.get("starts") is None else run.options["starts"]
     if run.problem.model.is_system:
         return from_start(run, _feasible_points(run, starts))
-    return from_start(run, _Search(run).attempts(starts))
+    return from_start(run, _Attempts(run).iterate(starts))
 
 
 def _feasible_points(run: Run, starts: int) -> Iterator[Iterate]:
@@ -48,14 +48,14 @@ def _better(first: Sample | None, second: Sample | None) -> Sample | None:
     return min(filter(None, (second, first)), key=lambda sample: sample.gains.sum(), default=None)
 
 
-class _Search:
+class _Attempts:
     def __init__(self, run: Run) -> None:
         self._run, self._problem, self._oracle = run, run.problem, Oracle(run.problem, run)
         self._goal, self._gradients = Goal(run, self._oracle), Gradients(self._oracle)
         self._checked: set[bytes] = set()
         self._is_near = False  # slopes have led as near as they can: the trouble is a kink, or noise
 
-    def attempts(self, starts: int) -> Iterator[Iterate]:
+    def iterate(self, starts: int) -> Iterator[Iterate]:
         run, problem, given = self._run, self._problem, self._run.settings.start_duals
         centre = first_point(problem, np.full(problem.size, np.nan))
         best = yield from self._from(run.start, given)
@@ -124,8 +124,8 @@ class _Search:
 
     def _by_replies(self, sample: Sample) -> Stage:
         program = self._problem.program
-        has_prices = program.is_priced.any() or program.is_price.any()
-        for pull in (10.0, 100.0) if has_prices else (0.0, 10.0):
+        is_coupled = program.is_priced.any() or program.is_price.any()
+        for pull in (10.0, 100.0) if is_coupled else (0.0, 10.0):
             # Where a player has no feasible move it has no reply either.
             *_, x = self._oracle.joint_set(sample.duals).approach(sample.x)
             self._goal.locate(x, sample.duals)
@@ -174,11 +174,11 @@ class _Search:
         """A step costs far fewer calls than a certificate, so with gradients it aims well inside the tolerance."""
         sample, problem, settings = newton.sample, self._problem, self._run.settings
         scales, row_scales = newton.scales()
-        slack, prices = sample.field[problem.size :], sample.duals[field.rows]
+        slack, duals = sample.field[problem.size :], sample.duals[field.rows]
         excess = np.where(problem.program.is_equality[field.rows], np.abs(slack), -slack)
         if (excess > 0.3 * max(settings.tol, 1e-14) * row_scales).any():
             return False
-        gains = sample.gains + np.abs(prices * slack).sum() / problem.weights
+        gains = sample.gains + np.abs(duals * slack).sum() / problem.weights
         if not field.is_gradient:
             self._goal.locate(sample.x, sample.duals)
             return self._goal.is_met(10 * gains, sample.costs)

@@ -116,15 +116,15 @@ class Exchange:
         return new
 
     def _extend(self, found: Certificate, new: list[Indices]) -> None:
-        prices = by_family(self._problem, found.duals, self._samples)
+        multipliers = by_family(self._problem, found.duals, self._samples)
         if found.accepted and self._is_lean:
-            # Rows that are nearly alike slow a first-order method down, so those without a price go.
-            kept = [price > 1e-7 * price.max(initial=0.0) for price in prices]
+            # Rows that are nearly alike slow a first-order method down, so those without a multiplier go.
+            kept = [multiplier > 1e-7 * multiplier.max(initial=0.0) for multiplier in multipliers]
             self._samples = [old[mask] for old, mask in zip(self._samples, kept, strict=True)]
-            prices = [price[mask] for price, mask in zip(prices, kept, strict=True)]
+            multipliers = [multiplier[mask] for multiplier, mask in zip(multipliers, kept, strict=True)]
         self._samples = [old + added for old, added in zip(self._samples, new, strict=True)]
         if found.accepted:
-            padded = [np.pad(old, (0, len(added))) for old, added in zip(prices, new, strict=True)]
+            padded = [np.pad(old, (0, len(added))) for old, added in zip(multipliers, new, strict=True)]
             for indices, shares, added in zip(self._samples, padded, new, strict=True) if self._is_lean else ():
                 _hand_over(indices, shares, len(indices) - len(added))
             self._x, self._duals = found.x, np.concatenate([found.duals[: self._problem.rows], *padded])
@@ -136,8 +136,8 @@ class Exchange:
         problem, families = self._problem, self._families
         if not any(family.dimension for family in families):
             return
-        at, prices = Position(found.x, found.duals[: problem.rows]), by_family(problem, found.duals, self._samples)
-        merged = [_on_peaks(f, at, s, p) for f, s, p in zip(families, self._samples, prices, strict=True)]
+        at, multipliers = Position(found.x, found.duals[: problem.rows]), by_family(problem, found.duals, self._samples)
+        merged = [_on_peaks(f, at, s, p) for f, s, p in zip(families, self._samples, multipliers, strict=True)]
         samples = [indices for indices, _ in merged]
         system = Complementarity.of_game(sampled(problem, families, samples, moving=True))
         duals = np.concatenate([found.duals[: problem.rows], *(shares for _, shares in merged)])
@@ -158,23 +158,23 @@ def _unseen(new: Indices, old: Indices) -> Indices:
     return (known + new).distinct()[len(known) :]
 
 
-def _hand_over(indices: Indices, prices: Floats, first_new: int) -> None:
-    """A new row next to an old one most likely takes its place, and its price."""
+def _hand_over(indices: Indices, multipliers: Floats, first_new: int) -> None:
+    """A new row next to an old one most likely takes its place, and its multiplier."""
     for old in range(first_new if first_new < len(indices) and indices.u.size else 0):
         distances = np.abs(indices.u[first_new:] - indices.u[old]).max(axis=1)
         distances[indices.members[first_new:] != indices.members[old]] = np.inf
         if distances.min() < 0.1:
-            prices[first_new + distances.argmin()] += prices[old]
-            prices[old] = 0.0
+            multipliers[first_new + distances.argmin()] += multipliers[old]
+            multipliers[old] = 0.0
 
 
-def _on_peaks(family: Family, at: Position, samples: Indices, prices: Floats) -> tuple[Indices, Floats]:
+def _on_peaks(family: Family, at: Position, samples: Indices, multipliers: Floats) -> tuple[Indices, Floats]:
     """Moves each multiplier to the nearest peak of its member."""
-    priced = prices > 1e-10 * prices.max(initial=0.0)
-    samples, prices = samples[priced], prices[priced]
+    priced = multipliers > 1e-10 * multipliers.max(initial=0.0)
+    samples, multipliers = samples[priced], multipliers[priced]
     if not family.dimension or not len(samples):
-        return samples, prices
+        return samples, multipliers
     tops = climb(family, at, samples, np.full(len(samples), 1e-4)).indices
     is_same = (tops.members[:, None] == tops.members) & (np.abs(tops.u[:, None] - tops.u).max(axis=2) < 1e-4)
     firsts, groups = np.unique(is_same.argmax(axis=1), return_inverse=True)
-    return tops[firsts], np.bincount(groups, prices).astype(np.float64)
+    return tops[firsts], np.bincount(groups, multipliers).astype(np.float64)

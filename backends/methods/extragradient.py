@@ -18,11 +18,11 @@ from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 from gamec.grammar.errors import GameError
 
-SUMMARY = "Antipin's gradient steps with a prediction, for smooth monotone games"
+SUMMARY = "Antipin's predictor-corrector gradient steps, for smooth monotone games"
 OPTIONS = {
     "process": Option(
         "auto",
-        "price the constraints, or project on them; auto projects where that is cheap",
+        "give the constraints multipliers, or project on them; auto projects where that is cheap",
         choices=("auto", "primal-dual", "projected"),
     ),
     "step": Option(None, "a constant step in the model's own units, in place of backtracking", float, is_open=True),
@@ -50,7 +50,7 @@ def iterate(run: Run) -> Iterator[Iterate]:
 
 
 class _Gradients(Process):
-    """(5.6) if there is a projection on the whole feasible set, and otherwise (5.5): prices first, then strategies."""
+    """(5.6) if there is a projection on the whole feasible set, and otherwise (5.5), which moves multipliers first."""
 
     def __init__(self, run: Run, projection: Projection | None) -> None:
         priced = ~run.problem.program.is_region & (projection is None)
@@ -66,7 +66,7 @@ class _Gradients(Process):
                 return moved * np.nan
             project = self.projection
             moved[:count] = project(x, assumed[:count], steps[:count]) if project else self.problem.project(x)
-        if block != "primal" and self.has_prices:
+        if block != "primal" and self.has_multipliers:
             duals = u[count:] - steps[count:] * self._slopes(assumed, "dual")
             moved[count:] = np.clip(duals, self.floors, self.ceilings)
         return moved
@@ -88,6 +88,8 @@ class _Gradients(Process):
             slopes = -problem.constraints(x, duals)
         else:
             self.run.evaluations["payoff"] += 1
-            slopes = finite_slopes(problem, x, problem.stationarity(x, duals) if self.has_prices else problem.field(x))
+            slopes = finite_slopes(
+                problem, x, problem.stationarity(x, duals) if self.has_multipliers else problem.field(x)
+            )
         self._known.append((u, block, slopes))
         return slopes

@@ -19,9 +19,9 @@ from gamec.dsl.array_types import Floats
 SUMMARY = "semismooth and interior-point Newton steps on the KKT conditions, with a homotopy in reserve"
 OPTIONS = {"starts": Option(6, "random starts to try after the first", low=0)}
 MAX_ITER = 20_000
-_LARGE = 2000
-_FAR = 1e3
-_ASTRONOMICAL = 1e30
+_LARGE = 2000  # unknowns, beyond which a homotopy gets fewer steps
+# Growth of a variable beside its start. The larger it is, the stricter the test that it solves the game.
+_DISTANT, _SUSPECT, _IMPLAUSIBLE, _ASTRONOMICAL = 1e3, 1e6, 1e9, 1e30
 
 
 def assess(problem: Problem) -> Assessment:
@@ -117,7 +117,7 @@ class Newton:
         """Far enough out, any imbalance is small beside the local scale. A true solution also cuts it outright."""
         system, count = self._system, self._problem.size
         x, is_open = point.z[:count], np.isinf(np.where(point.z > home.z, system.upper, system.lower))[:count]
-        is_far = is_open & (np.abs(x) > _FAR * np.maximum(1.0, np.abs(home.z[:count])))
+        is_far = is_open & (np.abs(x) > _DISTANT * np.maximum(1.0, np.abs(home.z[:count])))
         if not is_far.any():
             return False
         measure = Complementarity.of_game(self._problem)
@@ -127,14 +127,16 @@ class Newton:
         growth = np.abs(x[is_far]).max() / max(1.0, np.abs(home.z[:count]).max())
         if growth > _ASTRONOMICAL or ((measure.weights * slopes)[:count][is_far] > 1e-4).any():
             return True
-        if growth <= _FAR**2:
+        if growth <= _SUSPECT:
             return False
         # Conditions that are met only in the limit leave a residual above rounding, or else hold twice as far out too.
-        doubled = system.at(np.clip(np.where(np.abs(point.z) > _FAR, 2 * point.z, point.z), system.lower, system.upper))
+        doubled = system.at(
+            np.clip(np.where(np.abs(point.z) > _DISTANT, 2 * point.z, point.z), system.lower, system.upper)
+        )
         rounding = 1e-13 + 100 * system.weights * noise
         is_inexact = (np.abs(system.residual(point)) > rounding).any()
         return bool(
-            is_inexact or (growth > _FAR**3 and doubled and (np.abs(system.residual(doubled)) <= rounding).all())
+            is_inexact or (growth > _IMPLAUSIBLE and doubled and (np.abs(system.residual(doubled)) <= rounding).all())
         )
 
     def _iterate(self, point: Point, *, check: bool = False, is_step: bool = True) -> Iterate:

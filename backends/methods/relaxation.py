@@ -34,10 +34,10 @@ OPTIONS = {
     ),
 }
 MAX_ITER = 10_000
-_SHORTEST = 1e-7
+_SHORTEST = 1e-7  # a step that would lower ψ by no more than its rounding
 _STATIONARY, _PATIENCE = 1e-5, 10  # so many steps in a row that remove less than this share of ψ end the run
-_SMALL = 100
-_SHARE = 0.25
+_SMALL = 100  # variables, up to which a quadratic game is held as dense matrices
+_SHARE = 0.25  # of ψ, times the squared step, that a step must remove
 _ULPS = 8 * np.finfo(float).eps
 
 

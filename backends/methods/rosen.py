@@ -19,7 +19,14 @@ from gamec.backends.methods.stepping.common import (
     start_in_domain,
 )
 from gamec.backends.methods.stepping.theory import doubt, doubt_about_sets
-from gamec.backends.methods.stepping.units import Units, measure_units
+from gamec.backends.methods.stepping.units import (
+    FIRST_REVIEW,
+    HALVINGS,
+    LONGEST_STEP,
+    PRINTED_STEPS,
+    Units,
+    measure_units,
+)
 from gamec.backends.subproblems.projection import Projection, is_cheap_to_project_on
 from gamec.compiler.classify.classification import classify
 from gamec.compiler.problem.problem import Problem
@@ -32,8 +39,6 @@ OPTIONS = {
 MAX_ITER = 40_000
 _BEND = 0.5  # (4.2) with δ = 1/2
 _SQUARE = 1e-3  # unless F is strictly monotone, a cosine below this is a right angle, at which no step contracts
-_HALVINGS = 120
-_LONGEST = 1e6
 
 
 def assess(problem: Problem) -> Assessment:
@@ -54,8 +59,8 @@ def iterate(run: Run) -> Iterator[Iterate]:
     yield Iterate(x, is_step=False)
     for total in count():
         if total == review and not descent.is_fixed:
-            descent.units = measure_units(problem, x, rough=total < 160)
-            review = max(20, 2 * total)
+            descent.units = measure_units(problem, x, rough=total < PRINTED_STEPS)
+            review = max(FIRST_REVIEW, 2 * total)
         before, (x, slopes, step) = x, descent.backtrack(x, slopes)
         move = relative_move(problem, before, x)
         yield from watch.offer(Iterate(x), move if move <= ROUNDING or descent.is_fixed else move / min(step, 1.0))
@@ -76,7 +81,7 @@ class _Descent:
     def backtrack(self, x: Floats, slopes: Floats) -> tuple[Floats, Floats, float]:
         """The next point, its slopes, and the step that led there."""
         steps = self.units.steps[: len(x)]
-        for _ in range(_HALVINGS):
+        for _ in range(HALVINGS):
             step = self._step
             moved = self.project(x - step * steps * slopes, x, steps)
             new = self.slopes(moved)
@@ -84,7 +89,7 @@ class _Descent:
                 if self.is_fixed or relative_move(self._problem, x, moved) <= ROUNDING:
                     return moved, new, step
                 if step <= (longest := self._longest(moved - x, new - slopes)):
-                    self._step = min(1.5 * step, 0.95 * longest, _LONGEST)
+                    self._step = min(1.5 * step, 0.95 * longest, LONGEST_STEP)
                     return moved, new, step
             elif self.is_fixed:
                 raise Stop("the given step leads out of the payoffs' domain")

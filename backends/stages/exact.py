@@ -15,7 +15,7 @@ from gamec.backends.exact.quadratic import Endless, Quadratic
 from gamec.backends.mcp.system import System
 from gamec.dsl.array_types import Floats
 
-_ALLOWANCE = 2e7
+_ALLOWANCE = 2e7  # table entries worked on: unlike time, the same on every machine
 _SUSPECT = 1e11  # with rounded data, a point so far out may stand for a ray
 
 
@@ -36,7 +36,7 @@ def enumerate_optimum(system: System, check_time: Callable[[], None]) -> Enumera
     objective = read_objective(system, enumeration.coefficients) if enumeration else None
     if enumeration is None or objective is None:
         return Enumerated()
-    search = _Search(enumeration, Quadratic(objective[0]))
+    search = _BranchAndBound(enumeration, Quadratic(objective[0]))
     try:
         search.run()
     except TooMuchWork:
@@ -51,7 +51,7 @@ def enumerate_optimum(system: System, check_time: Callable[[], None]) -> Enumera
     return Enumerated(search.z, is_exhaustive=True)
 
 
-class _Search:
+class _BranchAndBound:
     def __init__(self, enumeration: Enumeration, objective: Quadratic) -> None:
         self._enumeration, self._objective = enumeration, objective
         self._least: Fraction | None = None

@@ -21,7 +21,7 @@ from gamec.backends.stages.exact import Enumerated, enumerate_optimum
 from gamec.backends.stages.levels import Levels
 from gamec.backends.stages.pieces import limit_multipliers
 from gamec.backends.stages.responses import FAR, Response, Responses
-from gamec.backends.stages.search import FULL_SPACE, Search
+from gamec.backends.stages.search import FULL_SPACE, LeaderSearch
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
@@ -53,7 +53,7 @@ class _Solver:
 
     def __init__(self, run: Run) -> None:
         self._run, self._levels = run, Levels(run.problem)
-        self._search = Search(self._levels, run)
+        self._search = LeaderSearch(self._levels, run)
         self._optimum = _Optimum(is_searched=False)
 
     def iterate(self) -> Iterator[Iterate]:
@@ -97,14 +97,14 @@ def certify_leader(problem: Problem, x: Floats, duals: Floats | None, settings: 
         if not found.accepted:
             return found
         run = Run(problem, replace(settings, start=None, options={}))
-        optimum = _optimum(levels, Search(levels, run), run, [np.concatenate([x, found.duals])])
+        optimum = _optimum(levels, LeaderSearch(levels, run), run, [np.concatenate([x, found.duals])])
         if optimum.interrupted:
             raise KeyboardInterrupt
         _judge_leader(levels, found, optimum, settings)
         return found
 
 
-def _optimum(levels: Levels, search: Search, run: Run, seeds: list[Floats]) -> _Optimum:
+def _optimum(levels: Levels, search: LeaderSearch, run: Run, seeds: list[Floats]) -> _Optimum:
     optimum = _Optimum(floor=levels.floor, proof="its objective cannot be better anywhere")
     try:
         search.check_limits()
@@ -149,7 +149,7 @@ def _runaway(responses: Responses, best: Response) -> tuple[Status, str] | None:
     return None
 
 
-def _settled(levels: Levels, search: Search, exact: Enumerated) -> _Optimum | None:
+def _settled(levels: Levels, search: LeaderSearch, exact: Enumerated) -> _Optimum | None:
     """The enumeration's answer, if the model itself bears it out."""
     responses = search.responses
     if exact.z is None:

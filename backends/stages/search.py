@@ -15,17 +15,18 @@ from gamec.backends.stages.responses import Response, Responses
 from gamec.dsl.array_types import Floats
 
 FULL_SPACE = 200  # the most unknowns for which dense local searches pay
-_RELAXED = 90
+_RELAXED = 90  # unknowns, up to which the relaxed problem's extra rows are affordable
 _WALKED_AT_ONCE = 24  # larger games have so many kinks that it pays to pass over them first
+_LARGE = 5000  # unknowns, beyond which the followers are not solved from fresh starts
 _STARTS = 8
 _SPOT_CHECKS = 6
 _HOPS = 48
 _FAILURES = 25  # after which leaps are a better use of the time than samples
 _PIECES_WALKED = 25
-_KEPT_ENTRIES = 2e7
+_KEPT_ENTRIES = 2e7  # of all the stored responses: 160 MB
 
 
-class Search:
+class LeaderSearch:
     """`found` holds the responses that were seen, and `has_optimum` says that some local search ran to its end."""
 
     def __init__(self, levels: Levels, run: Run) -> None:
@@ -94,7 +95,7 @@ class Search:
         self.responses.to(self._run.start)
         self._sample()
         given = self._run.options.get("starts")
-        usual = 3 if self.responses.is_careful or self._unknowns > 5000 else _STARTS
+        usual = 3 if self.responses.is_careful or self._unknowns > _LARGE else _STARTS
         for start in self._promising(usual if given is None else max(given, 1)):
             self._improve(start)
             self.has_optimum = self._is_by_pieces
@@ -102,7 +103,8 @@ class Search:
                 return
         if self._levels.has_slopes and self._unknowns <= _RELAXED:
             is_rough = self._is_rough()
-            for attempt in range((2 * usual if is_rough else usual // 2) if given is None else given):
+            leaps = 2 * usual if is_rough else usual // 2
+            for attempt in range(leaps if given is None else given):
                 self._leap(attempt)
             for attempt in range(_HOPS if is_rough and not self.responses.is_careful else 0):
                 self._hop(2 ** (attempt % 4))
@@ -130,12 +132,12 @@ class Search:
             ):
                 break
             # A fresh start for the followers may lead to another of their equilibria.
-            self.responses.to(x, None if number % 4 == 3 and self._unknowns <= 5000 else self._nearest(x))
+            self.responses.to(x, None if number % 4 == 3 and self._unknowns <= _LARGE else self._nearest(x))
         failures = self.responses.failures
         for _ in range(count // 2 if self.found else 0):
             if self.responses.failures < failures + _FAILURES // 2:
                 self._sample_between()
-        for _ in range(0 if self.responses.is_careful or self._unknowns > 5000 else 8):
+        for _ in range(0 if self.responses.is_careful or self._unknowns > _LARGE else 8):
             self._sample_followers()
 
     def _spread(self, count: int) -> list[Floats]:

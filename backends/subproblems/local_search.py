@@ -28,19 +28,19 @@ from gamec.compiler.graph.kernels import argument
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-_DENSE = 250
-_STEEP = 1e8
-_FAR = 1e13
-_FEASIBLE = 1e-8
+_DENSE = 250  # unknowns and rows, up to which SLSQP's dense matrices pay
+_STEEP = 1e8  # stands for an infinite slope, which SciPy cannot take
+_UNBOUNDED = 1e13  # times the start and the bounds: so far out, they are lost in rounding
+_FEASIBLE = 1e-8  # a relative violation that a local search may leave
 
 
 class _RanAway(Exception):
     pass
 
 
-def _is_far(instance: Instance, z: Floats) -> bool:
+def _has_run_away(instance: Instance, z: Floats) -> bool:
     ends = np.r_[instance.start, instance.lower, instance.upper]
-    return not np.abs(z).max() <= _FAR * (1 + np.abs(ends[np.isfinite(ends)]).max())
+    return not np.abs(z).max() <= _UNBOUNDED * (1 + np.abs(ends[np.isfinite(ends)]).max())
 
 
 class _Epigraph:
@@ -137,7 +137,7 @@ class _ScaledSearch:
         return np.asarray(np.nan_to_num(slopes, posinf=_STEEP, neginf=-_STEEP))
 
     def _watch(self, y: Floats) -> None:
-        if _is_far(self._instance, y * self._units):
+        if _has_run_away(self._instance, y * self._units):
             raise _RanAway(y)
 
     def run(self) -> Solution:
@@ -191,7 +191,7 @@ class LocalSearch:
             warnings.simplefilter("ignore")
             found = self._search(instance, _defined_start(instance))
             value, rows = instance.evaluate(found.w)
-        if value == -np.inf or _is_far(instance, found.w):
+        if value == -np.inf or _has_run_away(instance, found.w):
             raise UnboundedSubproblem("a player's gain kept growing as its strategy did: no best response was found")
         if instance.violation(rows) > 100 * _FEASIBLE * (1 + np.abs(found.w).max(initial=0.0)):
             raise InfeasibleSubproblem("a local search found no strategies that meet the subproblem's constraints")
@@ -204,7 +204,7 @@ class LocalSearch:
             found = _ScaledSearch(form, instance, best.w, is_relative).run()
             exact = refined(self._problem, instance, found)
             best = _better(instance, best, _better(instance, found, exact))
-            if best is exact or _is_far(instance, best.w):
+            if best is exact or _has_run_away(instance, best.w):
                 break
         return best
 

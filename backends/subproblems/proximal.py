@@ -29,7 +29,7 @@ __all__ = ["InfeasibleSubproblem", "SubproblemError", "Subproblems", "UnboundedS
 
 Scope = Literal["regions", "private", "all"]
 Players = Sequence[int] | Ints | Bools | None
-_SMALL = 100
+_SMALL = 100  # variables, up to which a local search gives a second opinion on Clarabel's refusal
 
 
 class _Engines:
@@ -134,16 +134,16 @@ class Subproblems:
         step: float,
         duals: Floats | None = None,
         *,
-        prices: Floats | None = None,
+        multipliers: Floats | None = None,
         players: Players = None,
         constraints: Scope = "regions",
         metric: Floats | None = None,
     ) -> Floats:
-        """The argmin of step * (Φ(x, w) + prices @ g) + |w - centre|^2 / 2, with one price for every row.
+        """The argmin of step * (Φ(x, w) + multipliers @ g) + |w - centre|^2 / 2, with one multiplier for every row.
 
         `metric` weights each variable's squared distance.
         """
-        return self._solve(x, duals, centre, step, prices, players, constraints, metric)
+        return self._solve(x, duals, centre, step, multipliers, players, constraints, metric)
 
     def project(self, x: Floats, duals: Floats | None = None) -> Floats:
         """The nearest point that meets every constraint, private ones too, with all the variables moving together."""
@@ -155,30 +155,32 @@ class Subproblems:
         duals: Floats | None,
         centre: Floats | None,
         step: float,
-        prices: Floats | None,
+        multipliers: Floats | None,
         players: Players,
         constraints: str,
         metric: Floats | None = None,
     ) -> Floats:
         problem, x = self.problem, np.asarray(x, dtype=float)
-        engines = self._engines_for(players, constraints, prices, has_losses=step != 0, has_distance=centre is not None)
+        engines = self._engines_for(
+            players, constraints, multipliers, has_losses=step != 0, has_distance=centre is not None
+        )
         piece = engines.piece
         lower, upper = np.where(piece.moves, problem.lower, x), np.where(piece.moves, problem.upper, x)
         centre = x if centre is None else np.where(piece.moves, centre, x)
         inputs = problem.inputs(x, duals) | {piece.scales: step * problem.weights, piece.centre: centre}
         inputs[piece.metric] = np.ones(problem.size) if metric is None else metric
-        inputs[piece.prices] = np.zeros(problem.rows) if prices is None else step * np.asarray(prices)
+        inputs[piece.prices] = np.zeros(problem.rows) if multipliers is None else step * np.asarray(multipliers)
         start = np.where(piece.moves, problem.project(centre), x)
         found, self.engine = engines.solve(Instance(piece, problem.binding, inputs, lower, upper, start))
         return found.w if self.engine == "closed form" else np.where(piece.moves, problem.project(found.w), x)
 
     def _engines_for(
-        self, players: Players, constraints: str, prices: Floats | None, has_losses: bool, has_distance: bool
+        self, players: Players, constraints: str, multipliers: Floats | None, has_losses: bool, has_distance: bool
     ) -> _Engines:
         problem, program = self.problem, self.problem.program
         listed = np.zeros(problem.players, dtype=bool)
         listed[slice(None) if players is None else players] = True
-        pricing = None if prices is None else bool(np.any(np.asarray(prices)[program.is_region]))
+        pricing = None if multipliers is None else bool(np.any(np.asarray(multipliers)[program.is_region]))
         key = (listed.tobytes(), constraints, pricing, has_losses, has_distance)
         if key not in self._engines:
             finite = np.ones(problem.rows, dtype=bool)

@@ -11,7 +11,7 @@ from gamec.compiler.graph.evaluation import Plan, scatter
 from gamec.compiler.problem.regions import Regions
 from gamec.dsl.array_types import Floats
 
-_CANCELLED = 8 * np.finfo(float).eps
+_CANCELLED = 8 * np.finfo(float).eps  # the share of its terms that rounding may leave of a 0
 
 
 class Separable:
@@ -93,8 +93,10 @@ def _by_multiplier(regions: Regions, slope: Floats, curve: Floats, lower: Floats
     """Bisects for each set's multiplier, then interpolates between the two ends so that a simplex's sum is exact."""
     extents, is_ball = regions.extents[regions.groups], regions.kind == "ball"
 
-    def at(price: Floats) -> tuple[Floats, Floats]:
-        w = np.clip(-slope / (2 * (curve + price)) if is_ball else -(slope + price) / (2 * curve), lower, upper)
+    def at(multiplier: Floats) -> tuple[Floats, Floats]:
+        w = np.clip(
+            -slope / (2 * (curve + multiplier)) if is_ball else -(slope + multiplier) / (2 * curve), lower, upper
+        )
         return w, regions.totals(w**2) - extents**2 if is_ball else regions.totals(w) - extents
 
     high = regions.totals(np.abs(slope) + 2 * curve * extents) / (np.maximum(extents, 1e-150) if is_ball else 1.0)

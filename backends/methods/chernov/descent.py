@@ -27,10 +27,11 @@ SHARED_OPTIONS = {
     "pattern": Option(True, "after a slow step, also try going on along the last two"),
     "starts": Option(20, "random starts to try after the restarts have failed"),
 }
-_MOST_VARIABLES = 200
+AT_ONCE = 0.7  # a trial that leaves this share of the gap, or less, ends the iteration early
+_MOST_VARIABLES = 200  # each step scans a basis, with every best response at each trial
 _PATIENCE, _MOST_PATIENCE = 3, 30  # steps
 _SLOW = 0.75  # the share of the gap that a slow descent leaves after so many
-_BETTER = 0.97
+_BETTER = 0.97  # a restart must leave less than this share of the record to count as progress
 _RESTARTS = 2
 
 

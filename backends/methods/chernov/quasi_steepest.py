@@ -10,7 +10,7 @@ import numpy as np
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.settings import Option
 from gamec.backends.derivative_free.slopes import dual_frame
-from gamec.backends.methods.chernov.descent import SHARED_OPTIONS, Point, Scanner, assess, best_of, run_scan
+from gamec.backends.methods.chernov.descent import AT_ONCE, SHARED_OPTIONS, Point, Scanner, assess, best_of, run_scan
 from gamec.dsl.array_types import Floats
 
 __all__ = ["MAX_ITER", "OPTIONS", "SUMMARY", "assess", "iterate"]
@@ -21,8 +21,6 @@ OPTIONS = {
     "beta": Option(1e-3, "the difference step, as a share of the way to the best responses", high=1.0, is_open=True),
 }
 MAX_ITER = 5000
-
-_AT_ONCE = 0.7  # a segment that leaves this share of the gap, or less, ends the iteration early
 
 
 def _pseudo_gradient(scanner: Scanner, point: Point) -> Floats:
@@ -51,7 +49,7 @@ def _step(scanner: Scanner, point: Point) -> Point:
     best = point
     for count, segment in enumerate(_segments(scanner, point) if point.towards_replies.any() else (), 1):
         best = best_of(best, scanner.line_search(point, segment))
-        is_enough = best.merit <= _AT_ONCE * point.merit or (count > 1 and best is not point)
+        is_enough = best.merit <= AT_ONCE * point.merit or (count > 1 and best is not point)
         if is_enough and not scanner.run.options["total"]:
             break
     return best

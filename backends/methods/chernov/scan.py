@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from gamec.backends.core.run import Iterate, Run
-from gamec.backends.methods.chernov.descent import SHARED_OPTIONS, Point, Scanner, assess, best_of, run_scan
+from gamec.backends.methods.chernov.descent import AT_ONCE, SHARED_OPTIONS, Point, Scanner, assess, best_of, run_scan
 from gamec.dsl.array_types import Floats
 
 __all__ = ["MAX_ITER", "OPTIONS", "SUMMARY", "SelectiveScan", "assess", "iterate"]
@@ -14,9 +14,9 @@ SUMMARY = "Chernov's algorithm I: scans the gap along the moves to the best resp
 OPTIONS = SHARED_OPTIONS
 MAX_ITER = 5000
 
-_AT_ONCE = 0.7  # a trial that leaves this share of the gap, or less, ends the iteration early
+
 _DIVISOR = 4.0
-_SHORTEST = 1e-5
+_SHORTEST = 1e-5  # as a share of the way to the best responses
 
 
 class SelectiveScan:
@@ -32,12 +32,12 @@ class SelectiveScan:
         whole, own = point.towards_replies, scanner.own_directions(point)
         for direction in [whole, *own] if len(own) > 1 else [whole]:
             best = best_of(best, scanner.step(point, direction, 1.0, best.merit))
-            if best.merit <= _AT_ONCE * point.merit:
+            if best.merit <= AT_ONCE * point.merit:
                 return best
         while self._beta >= _SHORTEST:
             for direction in self.directions(point):
                 best = best_of(best, scanner.step(point, direction, self._beta, best.merit))
-                if best.merit <= _AT_ONCE * point.merit:
+                if best.merit <= AT_ONCE * point.merit:
                     break
             if best is not point:
                 self._beta = min(0.5, 2 * self._beta)

@@ -16,8 +16,8 @@ from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.structure import row_weights
 from gamec.dsl.array_types import Floats
 
-_LARGEST = 1500
-_DEFINITE = 1e-11
+_LARGEST = 1500  # variables: the matrices are dense, and B is inverted
+_DEFINITE = 1e-11  # the least eigenvalue, with a unit diagonal, that rounding cannot explain
 _PULL = 1e-10  # towards the current point, which makes step 2 unique where B + C is singular
 
 
@@ -30,7 +30,7 @@ class Response(NamedTuple):
 
     point: Floats  # the best responses
     residual: Floats  # (B + C) y + d + Aᵀλ
-    prices: Floats  # the gradient of λᵀ(A y - b)
+    tangent: Floats  # the gradient of λᵀ(A y - b)
     gains: Floats  # ψ(y), less the rows' part, by variable
     row_gains: Floats
 
@@ -80,7 +80,7 @@ class QuadraticGame:
 
     def improve(self, y: Floats, response: Response) -> Floats:
         """Step 2: minimises g less the tangent of h."""
-        slopes = self._total.T @ (self._inverse @ response.residual) - response.prices
+        slopes = self._total.T @ (self._inverse @ response.residual) - response.tangent
         return self.polyhedron.descend(y, slopes, self._hessian)[0]
 
 

@@ -17,8 +17,8 @@ INTEGRATORS = ("euler", *_SCHEMES)
 # The eigenvalues lie within 1 of -1. An explicit scheme that stepped to the edge of its stability would hover at
 # its tolerance and never settle.
 _LONGEST_STEP = {"rk23": 1.0, "rk45": 1.4, "dop853": 2.5}
-_ACCURACY = 1e-5
-_SLACK_STRAIN = 0.1
+_ACCURACY = 1e-5  # of the path, which need not be exact: its limit is the same
+_SLACK_STRAIN = 0.1  # below which β can double and stay safe
 _LARGEST_BETA = 1e6
 
 
@@ -54,14 +54,14 @@ class Flow:
     def _euler(self, u: Floats, trial: Trial) -> Floats:
         step = min(self._options["dt"], self.end - self.time)
         self.time = min(self.time + self._options["dt"], self.end)
-        return trial.target if step == 1 else self._process.clipped(u + step * (trial.target - u))
+        return trial.corrector if step == 1 else self._process.clipped(u + step * (trial.corrector - u))
 
     def _velocity(self, time: float, u: Floats) -> Floats:
         self._set_time(time)
         trial = self._process.attempt(self._process.clipped(u))
         if not trial.strain < np.inf:
             raise FloatingPointError
-        return trial.target - u
+        return trial.corrector - u
 
     def _adaptive(self, u: Floats) -> Floats:
         process, old = self._process, self._reached
@@ -91,6 +91,6 @@ class Flow:
 
 
 def flow_unless_plain(process: Proximal) -> Flow | None:
-    """None where the integrator's step is the plain step to the target."""
+    """None where the integrator's step is the plain corrector step."""
     options = process.run.options
     return None if options["integrator"] == "euler" and options["dt"] == 1 else Flow(process)

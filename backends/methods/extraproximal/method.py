@@ -16,7 +16,7 @@ from gamec.compiler.classify.classification import classify
 from gamec.compiler.problem.problem import Problem
 from gamec.grammar.errors import GameError
 
-SUMMARY = "proximal steps with a prediction, for saddle games; takes kinks, and finds the least-norm equilibrium"
+SUMMARY = "predictor-corrector proximal steps, for saddle games; takes kinks, and finds the least-norm equilibrium"
 OPTIONS = {
     "variant": Option("symmetric", "which unknowns are predicted", choices=("symmetric", "primal", "dual")),
     "integrator": Option("euler", "Euler's method, or an adaptive scheme of scipy.integrate", choices=INTEGRATORS),

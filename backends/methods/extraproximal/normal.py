@@ -122,9 +122,8 @@ class Regulariser:
         except SubproblemError:
             return x
         slopes = np.sqrt((problem.constraint_matrix(x) ** 2).sum(axis=1))
-        return (
-            nearest if np.linalg.norm(nearest - x) <= 4 * np.linalg.norm(excess[excess > 0] / slopes[excess > 0]) else x
-        )
+        expected = np.linalg.norm(excess[excess > 0] / slopes[excess > 0])
+        return nearest if np.linalg.norm(nearest - x) <= 4 * expected else x
 
 
 class _Stage:
@@ -147,7 +146,7 @@ class _Stage:
             if process.step != step:
                 self._history.clear()
             if idle % 4 == 3:
-                self._probe(u + (trial.target - u) * min(1 / contraction, 1e-2 / move))
+                self._probe(u + (trial.corrector - u) * min(1 / contraction, 1e-2 / move))
             u = self._extrapolated(u, after, trial)
             yield process.as_iterate(u)
         return u, False
@@ -156,23 +155,22 @@ class _Stage:
         """Short steps differ by less than their rounding error, so the extrapolation needs a longer base."""
         process = self._process
         if process.admits(far := process.clipped(far)) and (trial := process.attempt(far)).strain < np.inf:
-            self._history.append((trial.target, (trial.target - far) / process.units.lengths))
+            self._history.append((trial.corrector, (trial.corrector - far) / process.units.lengths))
 
     def _extrapolated(self, u: Floats, after: Floats, trial: Trial) -> Floats:
         process, lengths = self._process, self._process.units.lengths
-        residual = (trial.target - u) / lengths
-        self._history.append((trial.target, residual))
+        residual = (trial.corrector - u) / lengths
+        self._history.append((trial.corrector, residual))
         if len(self._history) < 2:
             return after
         targets, residuals = (np.diff(part, axis=0) for part in zip(*self._history, strict=True))
         norms = np.maximum(np.linalg.norm(residuals, axis=1), 1e-300)
         jump = -(np.linalg.lstsq(residuals.T / norms, residual, rcond=1e-10)[0] / norms) @ targets
         for share in (1.0, 0.25, 0.03):
-            if process.admits(point := process.clipped(trial.target + share * jump)):
+            if process.admits(point := process.clipped(trial.corrector + share * jump)):
                 there = process.attempt(point)
-                if there.strain < np.inf and np.linalg.norm((there.target - point) / lengths) < np.linalg.norm(
-                    residual
-                ):
+                left = np.linalg.norm((there.corrector - point) / lengths)
+                if there.strain < np.inf and left < np.linalg.norm(residual):
                     return point
             # The jump crossed a bound or a kink, beyond which the older steps say nothing.
             self._history = deque(list(self._history)[-max(1, len(self._history) // 2) :], maxlen=_MEMORY)

@@ -61,7 +61,7 @@ class Proximal(Process):
         chosen = np.ones(len(u), dtype=bool) if block == "both" else self.is_primal == (block == "primal")
         if chosen[:count].any():
             moved[:count] = self._strategies(centre[:count], steps[:count], assumed, block)
-        if self.has_prices and chosen[count:].any():
+        if self.has_multipliers and chosen[count:].any():
             duals = centre[count:] + steps[count:] * self.problem.constraints(assumed[:count], assumed[count:])
             moved[count:] = np.where(chosen[count:], np.clip(duals, self.floors, self.ceilings), assumed[count:])
         return moved
@@ -70,7 +70,7 @@ class Proximal(Process):
         x, duals = assumed[: self.count], assumed[self.count :]
         key = b"".join(part.tobytes() for part in (centre, steps, duals))
         if self._last and self._last[0] == key and not (self.is_coupled or self.form == "zero-sum"):
-            return self._last[1]  # the forecast changed nothing that this step depends on
+            return self._last[1]  # the predictor changed nothing that this step depends on
         self.run.check_time()
         self.run.evaluations["payoff"] += 1
         if self.form == "potential":
@@ -82,7 +82,7 @@ class Proximal(Process):
                 centre,
                 step,
                 duals,
-                prices=duals * self._row_weights if self.has_prices else None,
+                multipliers=duals * self._row_weights if self.has_multipliers else None,
                 players=None if block == "both" else players,
                 metric=step / steps,
             )
@@ -100,7 +100,7 @@ class Proximal(Process):
     def slopes(self, assumed: Floats, own: Floats, block: Block) -> Floats:
         problem, (x, duals), w = self.problem, np.split(assumed, [self.count]), own[: self.count]
         slopes = np.zeros(self.count) if self.form == "potential" else problem.deviation_field(x, w, duals)
-        if not self.has_prices:
+        if not self.has_multipliers:
             return np.concatenate([finite_slopes(problem, w, slopes), np.zeros(problem.rows)])
         slopes = slopes + problem.stationarity(w, duals) - problem.field(w, duals)
         return np.concatenate([np.nan_to_num(slopes, posinf=0.0, neginf=0.0), -problem.constraints(x, duals)])

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from gamec.backends.core.run import Stop
 from gamec.backends.core.starts import central_point, nearby_points
-from gamec.backends.methods.fejer.projection import EPS, Space
+from gamec.backends.methods.fejer.projection import Space
 from gamec.compiler.convexity.players import affine_rows
+from gamec.compiler.graph.rounding import EPSILON
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats, Ints
 
+PRINTED_PATIENCE = 20_000  # steps without a halving: the paper's maps, with no memory, converge sublinearly
 _ROUNDS_INSIDE = 60
 _LARGE_MEMORY = 1_000_000  # entries
-_UNDERFLOW = 1e-280
+_UNDERFLOW = 1e-280  # a violation this small gives no usable cut
 Enough = Callable[[Floats, float, int], bool]
 
 
@@ -63,16 +66,17 @@ class Cuts:
                 cuts._idle[(pressed > 0) & np.isfinite(cuts._idle)] = 0.0
         return point
 
+    def _capacity(self) -> int:
+        if self.space.is_dense:
+            return 6 * self.space.size + 4 * self.memory
+        return max(self.memory, min(_LARGE_MEMORY // self.space.size, 400))
+
     def age(self) -> None:
         for position, doubt in self._doubts:
             self.limits[position] += doubt
         self._idle, self._doubts = self._idle + 1, []
         kept = np.flatnonzero(self._idle <= self.memory)
-        most = (
-            6 * self.space.size + 4 * self.memory
-            if self.space.is_dense
-            else max(self.memory, min(_LARGE_MEMORY // self.space.size, 400))
-        )
+        most = self._capacity()
         if len(kept) > most:
             kept = np.sort(kept[::-1][np.argsort(self._idle[kept[::-1]], kind="stable")[:most]])
         if len(kept) < len(self):
@@ -87,15 +91,22 @@ class Tangents:
     normals: Any  # a SciPy CSR array
     rows: Ints
 
+    @classmethod
+    def stacked(cls, parts: list[Tangents], size: int) -> Tangents:
+        from scipy.sparse import csr_array, vstack
+
+        if not parts:
+            return cls(np.empty(0), csr_array((0, size)), np.empty(0, dtype=np.intp))
+        normals = vstack([part.normals for part in parts], format="csr")
+        return cls(np.concatenate([p.values for p in parts]), normals, np.concatenate([p.rows for p in parts]))
+
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, chosen: Ints) -> Tangents:
-        return (
-            self
-            if len(chosen) == len(self) and (chosen == np.arange(len(self))).all()
-            else Tangents(self.values[chosen], self.normals[chosen], self.rows[chosen])
-        )
+        if len(chosen) == len(self) and (chosen == np.arange(len(self))).all():
+            return self
+        return Tangents(self.values[chosen], self.normals[chosen], self.rows[chosen])
 
     def _by_row(self, entries: Floats, fold: np.ufunc) -> Floats:
         result = np.zeros(len(self))
@@ -148,8 +159,6 @@ class Constraints:
 
     def _tangents(self, x: Floats, only: Bools | None = None, floor: float = 0.0) -> tuple[Tangents, Bools]:
         """Those of the rows whose values are above `floor`, and which rows are undefined."""
-        from scipy.sparse import csr_array, vstack
-
         problem, parts = self.problem, []
         self.evaluations += 1
         only = np.ones(problem.rows, dtype=bool) if only is None else only
@@ -172,15 +181,7 @@ class Constraints:
                 parts.append(
                     Tangents(top.values, family.tangents(Position(x), top.indices), family.rows[top.indices.members])
                 )
-        found = (
-            parts[0]
-            if len(parts) == 1
-            else Tangents(
-                np.concatenate([np.empty(0), *(part.values for part in parts)]),
-                vstack([part.normals for part in parts], format="csr") if parts else csr_array((0, problem.size)),
-                np.concatenate([np.empty(0, dtype=np.intp), *(part.rows for part in parts)]),
-            )
-        )
+        found = parts[0] if len(parts) == 1 else Tangents.stacked(parts, problem.size)
         undefined = np.zeros(problem.rows, dtype=bool)
         undefined[found.rows[~np.isfinite(found.values + found.magnitudes(np.ones(len(x))))]] = True
         return found, undefined
@@ -193,7 +194,7 @@ class Constraints:
         if undefined.any():
             return self._from_inside(x, undefined)
         self.inside = x if only is None else self.inside
-        return found[np.flatnonzero(found.values > 8 * EPS * found.magnitudes(x) + _UNDERFLOW)]
+        return found[np.flatnonzero(found.values > 8 * EPSILON * found.magnitudes(x) + _UNDERFLOW)]
 
     def _look_closely(self, x: Floats) -> None:
         """A point that runs away may have slipped past a row that is too narrow for the quick search."""
@@ -214,9 +215,7 @@ class Constraints:
         """A convex function lies above its tangent at any point, so one from near the edge of its domain will do."""
         if self.inside is None:
             tried = nearby_points(self.problem, x, np.random.default_rng(0))
-            self.inside = next(
-                (p for _, p in zip(range(200), tried, strict=False) if not self._tangents(p)[1].any()), None
-            )
+            self.inside = next((p for p in islice(tried, 200) if not self._tangents(p)[1].any()), None)
         if self.inside is None:
             raise Stop("no point was found where the constraints and their slopes are defined; give a start")
         outside = x
@@ -278,7 +277,7 @@ class Constraints:
         if not self or (found := self.broken(x)) is None:
             return None, np.inf if self else 0.0
         depth = found.depth(x)
-        if depth <= 16 * EPS or before / 2 < depth <= 1e-12:
+        if depth <= 16 * EPSILON or before / 2 < depth <= 1e-12:
             return None, 0.0
         if len(tangents) > min(2 * tangents.space.size, 30 if not tangents.space.is_dense else np.inf):
             tangents.age()

@@ -9,16 +9,17 @@ import numpy as np
 
 from gamec.backends.methods.fejer.cuts import Cuts
 from gamec.backends.methods.fejer.operator import Operator, has_private_kinks
-from gamec.backends.methods.fejer.projection import EPS, Empty, Space
+from gamec.backends.methods.fejer.projection import Empty, Space
+from gamec.compiler.graph.rounding import EPSILON
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
 if TYPE_CHECKING:
     from gamec.backends.subproblems.proximal import Subproblems
 
-_CONTRACTION = 0.9
-_OFF_THE_SET = 32 * EPS  # how far a computed index may be from feasible, beside its size
-_MODEL_LIFE = 10
+_CONTRACTION = 0.9  # of α |T(z) - T(y)| to |z - y|: below 1, the cut separates z
+_OFF_THE_SET = 32 * EPSILON  # how far a computed index may be from feasible, beside its size
+_MODEL_LIFE = 10  # steps for which a Jacobian by differences is reused
 _LEAST_DAMPING = 1e-10
 
 
@@ -33,6 +34,11 @@ class Cut(NamedTuple):
     @classmethod
     def plain(cls, field: Floats, index: Floats) -> Cut:
         return cls(field, index, _OFF_THE_SET * float(np.abs(field) @ np.abs(index)))
+
+
+def _growth(ratio: float) -> int:
+    """The ratio is about proportional to the step, so take the largest factor that keeps it well below the limit."""
+    return next((factor for factor, most in ((8, 0.05), (2, 0.4)) if ratio < most), 1)
 
 
 class NearIndex:
@@ -59,7 +65,7 @@ class NearIndex:
             trial = self._trial(z, field, step)
             ratio = np.inf if trial is None else space.length(trial[2]) / max(space.length(z - trial[0]), 1e-300)
             if trial is not None and ratio <= _CONTRACTION:
-                self.step = step * (8 if ratio < 0.05 else 2 if ratio < 0.4 else 1)
+                self.step = step * _growth(ratio)
                 outer, y, change = trial
                 doubt = Cut.plain(step * field, y).doubt if self._operator.is_curved else 0.0
                 offset = ((z - outer) / space.units**2 - step * field) @ (outer - y)

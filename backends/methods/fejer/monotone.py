@@ -9,7 +9,7 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.starts import OUTSIDE_DOMAIN, nearby_points, random_point
-from gamec.backends.methods.fejer.cuts import Cuts, Progress
+from gamec.backends.methods.fejer.cuts import PRINTED_PATIENCE, Cuts, Progress
 from gamec.backends.methods.fejer.indices import Cut, LevelIndex, NearIndex, WorstIndex
 from gamec.backends.methods.fejer.operator import Operator
 from gamec.backends.methods.fejer.projection import Empty
@@ -17,7 +17,6 @@ from gamec.dsl.array_types import Floats
 
 _SLOW = 8  # steps in which the residual has not halved, after which deeper cuts are worth their cost
 _LEVEL_LIMIT = 60  # variables
-_PRINTED_PATIENCE = 20_000
 _RESTARTS = 8
 _CURVED_FLOOR = 3e-7  # tangents place a point on a curved boundary only to the square root of the rounding error
 
@@ -81,7 +80,7 @@ class Monotone:
     def _is_stuck(self) -> bool:
         progress, size = self._progress, self._space.size
         if not self._memory:
-            return progress.idle > _PRINTED_PATIENCE
+            return progress.idle > PRINTED_PATIENCE
         if not self._cuts.memory:
             return progress.idle > 40
         if not self._restarts and progress.count > (300 + 100 * min(size, 30) if self._space.is_dense else 150):
@@ -105,11 +104,8 @@ class Monotone:
 
     def _recover(self, z: Floats, is_astray: bool) -> Floats:
         run, self._restarts = self._run, self._restarts + 1
-        if (
-            not self._memory
-            or self._restarts > (4 if self._is_monotone else _RESTARTS)
-            or (is_astray and self._is_monotone)
-        ):
+        most = _RESTARTS // 2 if self._is_monotone else _RESTARTS
+        if not self._memory or self._restarts > most or (is_astray and self._is_monotone):
             raise Stop("the iterates grew without limit" if is_astray else "the cuts stopped making progress")
         self._progress.restart()
         if not self._is_monotone:

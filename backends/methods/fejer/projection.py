@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from gamec.backends.subproblems.quadratic import shortest_move
+from gamec.compiler.graph.rounding import EPSILON
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats, Ints
 
 DENSE_LIMIT = 320  # variables, up to which bounds and equations are rows of one least-distance problem
-EPS = float(np.finfo(np.float64).eps)
 
 
 class Empty(Exception):
@@ -82,7 +82,7 @@ class Space:
         if not self.is_dense:
             return _DualAscent(self, z, normals, limits).run()
         for looseness in (2.0, 2e2, 2e4):  # cuts that meet in one point may miss each other by their rounding
-            if found := self._least_distance(z, normals, limits, looseness * EPS):
+            if found := self._least_distance(z, normals, limits, looseness * EPSILON):
                 return np.clip(found[0], self.lower, self.upper), found[1]
         raise Empty
 
@@ -107,14 +107,12 @@ class Space:
         rows = np.vstack([scaled @ basis, basis, -basis])
         excess = normals @ z - limits - slop * (np.abs(normals) @ np.abs(z))
         bounds = [
-            (side - (slop - 2 * EPS) * np.abs(own).max(initial=0.0)) / units
+            (side - (slop - 2 * EPSILON) * np.abs(own).max(initial=0.0)) / units
             for side in (own - self.upper[moving], self.lower[moving] - own)
         ]
         excess = np.concatenate([excess, *bounds])
-        sizes, whole = (
-            np.linalg.norm(rows, axis=1),
-            np.concatenate([np.linalg.norm(scaled, axis=1), np.ones(2 * len(own))]),
-        )
+        sizes = np.linalg.norm(rows, axis=1)
+        whole = np.concatenate([np.linalg.norm(scaled, axis=1), np.ones(2 * len(own))])
         is_void = sizes <= 1e-14 * whole * np.abs(basis).max(initial=0.0)
         if (excess[is_void] > 1e-9 * whole[is_void] * (1 + self.length(z))).any():
             return None
@@ -138,18 +136,18 @@ class _DualAscent:
         scaled = normals * space.units
         self._sizes = np.maximum(np.sqrt(np.einsum("ij,ij->i", scaled, scaled)), 1e-300)
         self._space, self._z, self._rows = space, z, scaled / self._sizes[:, None]
-        self._excess = (normals @ z - limits - 2 * EPS * (np.abs(normals) @ np.abs(z))) / self._sizes
+        self._excess = (normals @ z - limits - 2 * EPSILON * (np.abs(normals) @ np.abs(z))) / self._sizes
 
-    def _at(self, push: Floats) -> tuple[Floats, Floats, Floats]:
+    def _at(self, shift: Floats) -> tuple[Floats, Floats, Floats]:
         """The point before and after the simple sets, and the move to it in units."""
-        free = self._z - self._space.units * push
+        free = self._z - self._space.units * shift
         point = self._space.clip(free)
         return free, point, (point - self._z) / self._space.units
 
     def run(self) -> tuple[Floats, Floats]:
-        weights, push = np.zeros(len(self._excess)), np.zeros(len(self._z))
-        free, point, move = self._at(push)
-        goal = 1e-9 * (self._excess + self._rows @ move).max(initial=0.0) + EPS * self._space.length(point) / 8
+        weights, shift = np.zeros(len(self._excess)), np.zeros(len(self._z))
+        free, point, move = self._at(shift)
+        goal = 1e-9 * (self._excess + self._rows @ move).max(initial=0.0) + EPSILON * self._space.length(point) / 8
         errors: list[float] = []
         for _ in range(40):
             excess = self._excess + self._rows @ move
@@ -159,11 +157,11 @@ class _DualAscent:
             change = self._newton(free, point, weights, excess) - weights
             if not change @ excess > 0:
                 break
-            share = self._line_search(push, change, float(change @ excess))
+            share = self._line_search(shift, change, float(change @ excess))
             weights = weights + share * change
-            push = weights @ self._rows
-            free, point, move = self._at(push)
-            if np.linalg.norm(push) > 1e13 * (1 + self._space.length(self._z)):
+            shift = weights @ self._rows
+            free, point, move = self._at(shift)
+            if np.linalg.norm(shift) > 1e13 * (1 + self._space.length(self._z)):
                 raise Empty
         return point, weights / self._sizes
 
@@ -194,12 +192,12 @@ class _DualAscent:
             return weights
         return found
 
-    def _line_search(self, push: Floats, change: Floats, first_slope: float) -> float:
+    def _line_search(self, shift: Floats, change: Floats, first_slope: float) -> float:
         """Where the concave dual function nearly stops rising, along the change."""
         direction, constant = change @ self._rows, change @ self._excess
         low, high, slope_low, slope_high, share = 0.0, 1.0, first_slope, 0.0, 1.0
         for attempt in range(40):
-            slope = float(constant + direction @ self._at(push + share * direction)[2])
+            slope = float(constant + direction @ self._at(shift + share * direction)[2])
             if slope >= -1e-6 * first_slope and (share == 1 or slope <= 0.3 * first_slope):
                 return share
             if slope > 0:

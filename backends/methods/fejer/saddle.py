@@ -11,14 +11,13 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.scales import reach
-from gamec.backends.methods.fejer.cuts import Constraints, Cuts, Progress, outside_space
+from gamec.backends.methods.fejer.cuts import PRINTED_PATIENCE, Constraints, Cuts, Progress, outside_space
 from gamec.backends.methods.fejer.projection import Empty, Space
 from gamec.backends.subproblems.proximal import SubproblemError, Subproblems
 from gamec.dsl.array_types import Floats
 
 _PATIENCE = 60
-_PRINTED_PATIENCE = 20_000
-_WELL_SCALED = 100.0
+_WELL_SCALED = 100.0  # slopes within this factor of 1 keep the paper's metric
 
 
 class _Undefined(Exception):
@@ -46,7 +45,7 @@ class Saddle:
         """Returns the point at which it can do no more."""
         run = self._run
         progress = Progress(max(1e-3 * run.settings.tol, 1e-12), run.settings.atol is not None, self._problem.size)
-        patience = _PATIENCE + 2 * min(self._problem.size, 200) if self._memory else _PRINTED_PATIENCE
+        patience = _PATIENCE + 2 * min(self._problem.size, 200) if self._memory else PRINTED_PATIENCE
         # Where the payoff is smooth and these cuts are slow, those of a monotone game cost less and are more exact.
         most = _PATIENCE + self._problem.size if self._memory and not self._problem.program.has_kinks else np.inf
         try:

@@ -9,13 +9,14 @@ import numpy as np
 
 from gamec.backends.core.starts import central_point
 from gamec.backends.methods.fejer.cuts import Tangents
-from gamec.backends.methods.fejer.projection import EPS, Empty
+from gamec.backends.methods.fejer.projection import Empty
 from gamec.backends.subproblems.quadratic import sparse_shortest_move
 from gamec.compiler.convexity.players import affine_rows
+from gamec.compiler.graph.rounding import EPSILON
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-_FAR = 1e9  # times the deepest violation: a cut so far off only spoils the solver's scaling
+_IRRELEVANT = 1e9  # times the deepest violation: a cut so far off only spoils the solver's scaling
 
 
 class SparseCuts:
@@ -47,11 +48,11 @@ class SparseCuts:
         normals, limits = vstack([part[0] for part in parts], format="csr"), np.concatenate([part[1] for part in parts])
         is_equation = np.arange(len(limits)) < len(self._equations[1])
         sizes = np.maximum(np.sqrt(normals.power(2).sum(axis=1)), 1e-300)
-        slacks = (limits - normals @ x + 8 * EPS * (abs(normals) @ np.abs(x)) * ~is_equation) / sizes
+        slacks = (limits - normals @ x + 8 * EPSILON * (abs(normals) @ np.abs(x)) * ~is_equation) / sizes
         scale = np.where(is_equation, np.abs(slacks), -slacks).max()
         if not scale > 0:
             return x
-        near = np.flatnonzero(slacks < _FAR * scale)
+        near = np.flatnonzero(slacks < _IRRELEVANT * scale)
         rows = (diags_array(1 / sizes) @ normals)[near]
         if (move := sparse_shortest_move(rows, slacks[near] / scale, int(is_equation.sum()))) is None:
             raise Empty

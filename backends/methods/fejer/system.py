@@ -9,17 +9,16 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.starts import random_point
-from gamec.backends.methods.fejer.cuts import Constraints, Cuts, Progress, Tangents, outside_space
+from gamec.backends.methods.fejer.cuts import PRINTED_PATIENCE, Constraints, Cuts, Progress, Tangents, outside_space
 from gamec.backends.methods.fejer.projection import Empty, Space
 from gamec.backends.methods.fejer.sparse import SparseCuts
 from gamec.compiler.convexity.players import convex_rows
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-_PATIENCE = 150
-_PRINTED_PATIENCE = 20_000
+_PATIENCE = 150  # steps without a halving of the residual
 _RESTARTS = 12
 _SLOW = 12  # steps without a halving of the residual, after which a large system keeps all its cuts
-_LINKING = -1
+_LINKING = -1  # the block of a row that holds variables of several
 
 
 class System:
@@ -52,10 +51,7 @@ class System:
                 before, is_stuck = x, True
             depth = np.inf if found is None else found.depth(x)
             is_still = bool((x == before).all())
-            if not is_still:
-                yield Iterate(x, check=progress.is_worth_checking(depth) or depth == 0)
-            if is_still:
-                yield Iterate(x, check=True, is_step=False)
+            yield Iterate(x, check=is_still or progress.is_worth_checking(depth) or depth == 0, is_step=not is_still)
             if is_still or depth == 0:
                 found = self._broken(x)  # the certificate may have met a narrow violation
             if progress.idle >= _SLOW and self._relaxation == "all" and self._memory and not self._space.is_dense:
@@ -67,7 +63,7 @@ class System:
             last_move = last_move if is_still else x - before
             is_stuck |= is_still and not is_new
             is_new = not is_still
-            if is_stuck or progress.idle > (_PATIENCE + 2 * min(len(x), 500) if self._memory else _PRINTED_PATIENCE):
+            if is_stuck or progress.idle > (_PATIENCE + 2 * min(len(x), 500) if self._memory else PRINTED_PATIENCE):
                 restarts += 1
                 x = self._recover(x, restarts)
                 found, is_new = self._broken(x), True
@@ -79,14 +75,10 @@ class System:
         while True:
             found = constraints.broken(x)
             self._run.evaluations["payoff"] = constraints.evaluations
-            if (
-                constraints.depth is None
-                or constraints.depth >= self._longest
-                or found is None
-                or found.depth(x) > 1e-12
-            ):
+            depth = constraints.depth
+            if depth is None or depth >= self._longest or found is None or found.depth(x) > 1e-12:
                 return found
-            constraints.depth *= 2
+            constraints.depth = 2 * depth
 
     def _back_inside(self) -> Floats:
         assert self._constraints.inside is not None

@@ -12,9 +12,9 @@ from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-ROUNDING = 2e-15
-_ESCAPED = 1e40
-_OVERFLOW = 1e100
+ROUNDING = 2e-15  # a relative move of a few units in the last place
+_ESCAPED = 1e40  # the iterates are taken to diverge
+_OVERFLOW = 1e100  # below this a quadratic stays finite
 
 
 def sizes(problem: Problem, x: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Predict, then step: the scheme of the extragradient and extraproximal methods, and the choice of its step.
+"""The predictor-corrector scheme of the extragradient and extraproximal methods, and the choice of its step.
 
 The unknowns u are the strategies, then one multiplier for each row. They fall into a primal and a dual block.
 """
@@ -13,25 +13,28 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.methods.stepping.common import ROUNDING, Watch, is_defined, sizes
-from gamec.backends.methods.stepping.units import Units, measure_units
+from gamec.backends.methods.stepping.units import (
+    FIRST_REVIEW,
+    HALVINGS,
+    LONGEST_STEP,
+    PRINTED_STEPS,
+    Units,
+    measure_units,
+)
 from gamec.dsl.array_types import Bools, Floats
 
 Block = Literal["primal", "dual", "both"]
 
 _SAFE = 0.8  # the distance to a solution falls while the strain is below 1
-_AIM = 0.5
-_LONGEST = 1e6
-_HALVINGS = 120
-_FIRST_REVIEW = 20
-_PRINTED_STEPS = 160  # before these are done, the geometry stays plain and nothing is averaged
+_AIM = 0.5  # the strain that the step is tuned to, clear of the limit
 _AVERAGE_EVERY = 40
 
 
 class Trial(NamedTuple):
-    forecast: Floats
-    target: Floats
-    strain: float  # the share of the step's progress that the forecast's error may undo; infinite outside the domain
-    length: float  # of the move to the forecast, in the units
+    predictor: Floats
+    corrector: Floats
+    strain: float  # the share of the step's progress that the predictor's error may undo; infinite outside the domain
+    length: float  # of the move to the predictor, in the units
 
 
 class Process(ABC):
@@ -41,7 +44,7 @@ class Process(ABC):
 
     def __init__(self, run: Run, variant: str, priced: Bools) -> None:
         self.run, self.problem, self.variant = run, run.problem, variant
-        self.count, self.has_prices = run.problem.size, bool(priced.any())
+        self.count, self.has_multipliers = run.problem.size, bool(priced.any())
         self.floors = np.where(priced & run.problem.program.is_equality, -np.inf, 0.0)
         self.ceilings = np.where(priced, np.inf, 0.0)
         self.is_primal = np.arange(self.count + len(priced)) < self.count
@@ -77,7 +80,7 @@ class Process(ABC):
             self.units = measure_units(self.problem, x, duals, rough=rough, reweigh=self.may_reweigh)
 
     def as_iterate(self, u: Floats, *, is_step: bool = True) -> Iterate:
-        return Iterate(u[: self.count], u[self.count :] if self.has_prices else None, is_step=is_step)
+        return Iterate(u[: self.count], u[self.count :] if self.has_multipliers else None, is_step=is_step)
 
     def admits(self, u: Floats) -> bool:
         return bool(np.isfinite(u.sum())) and is_defined(self.problem, u[: self.count], u[self.count :])
@@ -86,25 +89,25 @@ class Process(ABC):
         """One iteration at the current step. `guesses` holds what each predicted block had assumed."""
         guesses: dict[Block, Floats]
         if self.variant == "symmetric":
-            guesses, forecast = {"both": u}, self.advance(u, u, "both")
+            guesses, predictor = {"both": u}, self.advance(u, u, "both")
         elif self.variant == "primal":
-            guesses, forecast = {"primal": u}, self.advance(u, self.advance(u, u, "primal"), "dual")
+            guesses, predictor = {"primal": u}, self.advance(u, self.advance(u, u, "primal"), "dual")
         else:
-            prices = self.advance(u, u, "dual")
-            guesses, forecast = {"dual": u}, self.advance(u, prices, "primal")
-            guesses |= {"primal": prices} if self.is_coupled else {}
-        if not self.admits(forecast):
-            return Trial(forecast, forecast, np.inf, np.inf)
-        target = self.advance(u, forecast, "both" if len(guesses) > 1 else next(iter(guesses)))
-        length = float(np.linalg.norm((forecast - u) / self.units.lengths))
-        strain = self._strain(guesses, forecast, target, length) if self.admits(target) else np.inf
-        return Trial(forecast, target, strain, length)
+            predicted = self.advance(u, u, "dual")
+            guesses, predictor = {"dual": u}, self.advance(u, predicted, "primal")
+            guesses |= {"primal": predicted} if self.is_coupled else {}
+        if not self.admits(predictor):
+            return Trial(predictor, predictor, np.inf, np.inf)
+        corrector = self.advance(u, predictor, "both" if len(guesses) > 1 else next(iter(guesses)))
+        length = float(np.linalg.norm((predictor - u) / self.units.lengths))
+        strain = self._strain(guesses, predictor, corrector, length) if self.admits(corrector) else np.inf
+        return Trial(predictor, corrector, strain, length)
 
-    def _strain(self, guesses: dict[Block, Floats], forecast: Floats, target: Floats, length: float) -> float:
+    def _strain(self, guesses: dict[Block, Floats], predictor: Floats, corrector: Floats, length: float) -> float:
         steps, lengths = self.units
-        miss, middle, undone = (target - forecast) / lengths, (target + forecast) / 2, 0.0
+        miss, middle, undone = (corrector - predictor) / lengths, (corrector + predictor) / 2, 0.0
         for block, guess in guesses.items():
-            change = (self.slopes(guess, middle, block) - self.slopes(forecast, middle, block)) * steps / lengths
+            change = (self.slopes(guess, middle, block) - self.slopes(predictor, middle, block)) * steps / lengths
             moved = miss != 0 if block == "both" else (miss != 0) & (self.is_primal == (block == "primal"))
             undone += self.step * float(change[moved] @ miss[moved])
         return 2 * undone / (length**2 + float(miss @ miss)) if undone else 0.0
@@ -112,7 +115,7 @@ class Process(ABC):
     def backtrack(self, u: Floats) -> Trial:
         """The iteration from u, with the step halved until the distance to a solution must fall."""
         self._shortest /= 1 + self._shortest / 10
-        for _ in range(_HALVINGS):
+        for _ in range(HALVINGS):
             trial = self.attempt(u)
             is_final = self.is_fixed or self.step <= self._shortest
             if trial.strain <= _SAFE or (trial.strain < np.inf and (is_final or self.move(u, trial) <= ROUNDING)):
@@ -127,15 +130,15 @@ class Process(ABC):
         """Sets the step for the next iteration."""
         if not self.is_fixed:
             growth = np.clip((_AIM / max(trial.strain, 1e-9)) ** 0.25, 0.9, 1.5)
-            self.step = min(max(self.step * float(growth), min(self.step, self._shortest)), _LONGEST)
+            self.step = min(max(self.step * float(growth), min(self.step, self._shortest)), LONGEST_STEP)
 
     def sizes(self, u: Floats) -> Floats:
         own, lengths = sizes(self.problem, u[: self.count]), self.units.lengths
-        prices = lengths[self.count :] * (own / lengths[: self.count]).mean()
-        return np.concatenate([own, np.maximum(np.abs(u[self.count :]), prices)])
+        least = lengths[self.count :] * (own / lengths[: self.count]).mean()
+        return np.concatenate([own, np.maximum(np.abs(u[self.count :]), least)])
 
     def move(self, u: Floats, trial: Trial) -> float:
-        return float((np.maximum(np.abs(trial.forecast - u), np.abs(trial.target - u)) / self.sizes(u)).max())
+        return float((np.maximum(np.abs(trial.predictor - u), np.abs(trial.corrector - u)) / self.sizes(u)).max())
 
     def residual(self, u: Floats, trial: Trial) -> float:
         """The relative move that a step of 1 would make; 0 if the move made is lost in rounding."""
@@ -151,8 +154,8 @@ class _Average:
         self._sum: Floats | float = 0.0
         self._weight, self._count = 0.0, 0
 
-    def add(self, forecast: Floats) -> None:
-        self._sum = self._sum + self._process.step * forecast
+    def add(self, predictor: Floats) -> None:
+        self._sum = self._sum + self._process.step * predictor
         self._weight += self._process.step
         self._count += 1
 
@@ -174,17 +177,17 @@ Stepper = Callable[[Floats], tuple[Floats, Trial]]  # the next point, and the tr
 
 
 def follow(process: Process, u: Floats, watch: Watch, stepper: Stepper | None = None) -> Iterator[Iterate]:
-    """Iterates until the driver or the watch stops it. A stepper replaces the plain step to the target."""
-    average, review, total = _Average(process), _FIRST_REVIEW, 0
+    """Iterates until the driver or the watch stops it. A stepper replaces the plain corrector step."""
+    average, review, total = _Average(process), FIRST_REVIEW, 0
     while True:
-        after, trial = stepper(u) if stepper else ((trial := process.backtrack(u)).target, trial)
+        after, trial = stepper(u) if stepper else ((trial := process.backtrack(u)).corrector, trial)
         residual, u, total = process.residual(u, trial), after, total + 1
-        if total >= _PRINTED_STEPS and not (process.is_fixed or stepper):
-            average.add(trial.forecast)
+        if total >= PRINTED_STEPS and not (process.is_fixed or stepper):
+            average.add(trial.predictor)
             u = average.restart(u, total)
         yield from watch.offer(process.as_iterate(u), residual)
         if not stepper:
             process.adapt(trial)
         if total == review:
-            process.review(u, rough=total < _PRINTED_STEPS)
-            review = total + min(total, max(_PRINTED_STEPS, total // 3))
+            process.review(u, rough=total < PRINTED_STEPS)
+            review = total + min(total, max(PRINTED_STEPS, total // 3))

@@ -11,7 +11,7 @@ from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.structure import has_moving_sets, has_rows, row_weights
 
-_DENSE = 500
+_DENSE = 500  # unknowns, up to which dense eigenvalues are cheap enough for `check`
 
 
 def doubt(finding: Finding, subject: str, quality: str) -> str:

@@ -18,10 +18,14 @@ from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.structure import has_rows, row_weights
 from gamec.dsl.array_types import Floats
 
-_PROBES = 16
+FIRST_REVIEW = 20  # steps, after which the units are measured again
+PRINTED_STEPS = 160  # before these are done, the geometry stays plain and nothing is averaged
+LONGEST_STEP = 1e6  # in the units: without a limit, the step on a flat payoff would overflow
+HALVINGS = 120  # of a step, which take it far below rounding
+_PROBES = 16  # random vectors, which give a row's norm to about a fifth
 _ROUNDS = 4
 _ALIKE = 10.0  # natural steps within this ratio are not worth a change of geometry at first
-_UNEVEN = 100.0
+_UNEVEN = 100.0  # payoffs whose scales differ by less keep their weights
 _FLAT = 0.3
 
 
@@ -83,7 +87,7 @@ class _Gauge:
         self.spans = _spans(problem, x)
         field = problem.field(x, duals)
         self.slopes = self._magnitudes(field)
-        self.pushes = np.maximum(self.slopes, self._magnitudes(problem.stationarity(x, duals) - field))
+        self.terms = np.maximum(self.slopes, self._magnitudes(problem.stationarity(x, duals) - field))
         self._curvature = _derivative(problem, problem.program.stationarity, x, duals)
         self._rows = _derivative(problem, problem.program.constraint_function, x, duals) if has_rows(problem) else None
 
@@ -138,7 +142,7 @@ def measure_units(
     sloped = _typical(weights * gauge.slopes * spans, 0.0)
     lengths = spans / np.sqrt(max(curved, sloped) or 1.0)
     # With little curvature or none, a variable's own slope or a typical one should carry it across its span.
-    stakes = np.where(gauge.bends(spans) > 0, _FLAT * weights * gauge.pushes * spans, max(sloped, 1e-3 * curved) or 1.0)
+    stakes = np.where(gauge.bends(spans) > 0, _FLAT * weights * gauge.terms * spans, max(sloped, 1e-3 * curved) or 1.0)
     longest = spans / np.sqrt(stakes)
     for _ in range(_ROUNDS):
         lengths = np.minimum(longest, lengths / np.sqrt(lengths * weights * gauge.bends(lengths)))

@@ -10,7 +10,7 @@ from pytest import approx
 
 import gamec
 from gamec._analyses.equilibria import solve_all
-from gamec.backends.all_equilibria import listing as enumeration_all
+from gamec.backends.all_equilibria import listing
 
 COORDINATION = """
     player row { var x[1..2] in simplex maximize x @ [[2, 0], [0, 1]] @ y }
@@ -191,7 +191,7 @@ def test_a_flat_equilibrium_is_listed_once():
 
 
 def test_an_enumeration_that_runs_out_is_not_complete(monkeypatch):
-    monkeypatch.setattr(enumeration_all, "_ALLOWANCE", 100)
+    monkeypatch.setattr(listing, "_ALLOWANCE", 100)
     found = gamec.loads(COORDINATION).solve_all()
     assert (len(found), found.complete) == (3, False)
 

@@ -73,7 +73,7 @@ def test_each_scope_of_constraints():
         assert subproblems.best_response(x, constraints=scope) == pytest.approx(expected, abs=1e-12)
     assert subproblems.best_response(x, players=[0], constraints="all") == pytest.approx([2, 2], abs=1e-12)
     assert subproblems.project(np.array([3.0, 2.0])) == pytest.approx([2.5, 1.5], abs=1e-12)
-    w = subproblems.proximal(x, np.array([3.0, 3.0]), 0.5, prices=np.array([2.0, 1.0]))
+    w = subproblems.proximal(x, np.array([3.0, 3.0]), 0.5, multipliers=np.array([2.0, 1.0]))
     assert w == pytest.approx([2.0, 3.75], abs=1e-12)
 
 
