@@ -17,7 +17,7 @@ from gamec.backends.certify.rule import decide, no_gains
 from gamec.backends.core.scales import Scales, reach
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.verdict import Certificate
-from gamec.backends.mcp.multipliers import find_multipliers
+from gamec.backends.mcp.multipliers import balancing_multipliers, find_multipliers
 from gamec.backends.semi_infinite.family import FARTHEST, Family, Indices, Position, families_of, ranks
 from gamec.backends.semi_infinite.sampled import describe_index, index_values, sampled
 from gamec.backends.semi_infinite.search import Survey, grid, survey
@@ -162,8 +162,6 @@ def coarse_sample(family: Family, side: int) -> Indices:
 
 def _fitted(finite: Problem, x: Floats, given: Floats) -> Floats | None:
     """The multipliers that come nearest to stationarity and to complementarity, by non-negative least squares."""
-    from scipy.optimize import nnls
-
     program, radius = finite.program, reach(x)
     duals = np.concatenate([given, np.zeros(finite.rows - len(given))]) * program.is_read
     rows, slope = finite.constraints(x, duals), finite.stationarity(x, duals)
@@ -186,22 +184,18 @@ def _fitted(finite: Problem, x: Floats, given: Floats) -> Floats | None:
     sides = [np.flatnonzero(gap <= 1e-3 * radius) for gap in (x - finite.lower, finite.upper - x)]
     if sum(map(len, sides)) > _FITTED_BOUNDS:  # then the variables at their bounds are left out of the fit
         moving[np.concatenate(sides)], sides = False, [side[:0] for side in sides]
-    walls = [sign * (np.arange(len(x)) == side[:, None]) for sign, side in zip((-1.0, 1.0), sides, strict=True)]
-    normals = np.concatenate([columns, -columns[is_equality], *walls])
-    slacks = [stakes * np.maximum(-rows[free], 0) * ~is_equality, np.zeros(is_equality.sum())]
+    bounds = [sign * (np.arange(len(x)) == side[:, None]) for sign, side in zip((-1.0, 1.0), sides, strict=True)]
+    slacks = [stakes * np.maximum(-rows[free], 0) * ~is_equality]
     slacks += [(x - finite.lower)[sides[0]], (finite.upper - x)[sides[1]]]
-    matrix = np.vstack([(normals * radius)[:, moving].T, np.concatenate(slacks)])
-    target = np.append(-(slope * radius)[moving], 0.0)
-    if not (np.isfinite(matrix).all() and np.isfinite(target).all()):
+    normals = np.column_stack([(np.concatenate([columns, *bounds]) * radius)[:, moving], np.concatenate(slacks)])
+    gradient = np.append((slope * radius)[moving], 0.0)
+    if not (np.isfinite(normals).all() and np.isfinite(gradient).all()):
         return None
-    if len(free):
-        sizes = np.maximum(np.abs(matrix).max(axis=0), 1e-300)
-        try:
-            weights = nnls(matrix / sizes, target, maxiter=30 * len(sizes))[0] / sizes
-        except RuntimeError:
-            return None
-        duals[free] = weights[: len(free)]
-        duals[free[is_equality]] -= weights[len(free) : len(free) + is_equality.sum()]
+    try:
+        fit = balancing_multipliers(gradient, normals, np.pad(is_equality, (0, len(normals) - len(free))))
+    except RuntimeError:
+        return None
+    duals[free] = fit[: len(free)]
     return duals
 
 
