@@ -118,17 +118,16 @@ def model_step(
     curvature: Floats, slope: Floats, tangents: Rows, low: Floats, high: Floats
 ) -> tuple[Floats, Floats] | None:
     """The step, exactly on the bounds that it meets, and the multipliers. A tangent without slope is left out."""
-    is_usable = np.linalg.norm(tangents.matrix, axis=1) > 0
-    rows = Rows(
-        np.where(is_usable[:, None], tangents.matrix, 0.0),
-        np.where(is_usable, tangents.values, 0.0),
-        tangents.is_equality & is_usable,
-    )
+    size, is_usable = np.abs(curvature).max(), np.linalg.norm(tangents.matrix, axis=1) > 0
+    rows, multipliers = Rows(*(part[is_usable] for part in tangents)), np.zeros(len(is_usable))
+    if not (0 < size < np.inf and np.isfinite(slope).all() and np.isfinite(rows.values).all()):
+        return None
     try:
-        move, at_bounds, multipliers = quadratic_step(curvature, slope, rows, low, high)
+        move, at_bounds, multipliers[is_usable] = quadratic_step(curvature / size, slope / size, rows, low, high)
     except SubproblemError:
         return None
-    return np.where(at_bounds > 0, high, np.where(at_bounds < 0, low, move)), multipliers
+    step = np.where(at_bounds > 0, high, np.where(at_bounds < 0, low, move))
+    return (step, size * multipliers) if np.isfinite(move).all() else None
 
 
 @dataclass

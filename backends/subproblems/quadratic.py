@@ -38,18 +38,17 @@ def quadratic_step(hessian: Floats, slopes: Floats, rows: Rows, low: Floats, hig
     """The s between low and high that minimises slopes @ s + s @ hessian @ s / 2, or else a SubproblemError."""
     import daqp
 
-    size, norms = np.abs(hessian).max(), np.linalg.norm(rows.matrix, axis=1)
+    norms = np.sqrt((rows.matrix**2).sum(axis=1))
     norms[norms == 0] = 1.0
     room = -rows.values / norms
     above = np.minimum(np.concatenate([high, room]), _INFINITE)
     below = np.maximum(np.concatenate([low, np.where(rows.is_equality, room, -np.inf)]), -_INFINITE)
-    problem, status = (hessian / size, slopes / size, np.ascontiguousarray(rows.matrix / norms[:, None])), 0
-    is_defined = 0 < size < np.inf and np.isfinite(slopes).all() and np.isfinite(room).all()
-    for slack, equality in _ATTEMPTS if is_defined else ():
+    problem = hessian, slopes, np.ascontiguousarray(rows.matrix / norms[:, None])
+    for slack, equality in _ATTEMPTS:
         sense = np.where(above == below, equality, 0).astype(np.intc)
         move, _, status, report = daqp.solve(*problem, above, below, sense, primal_tol=slack, dual_tol=1e-15)
-        if status > 0 and np.isfinite(move).all():
-            multipliers = size * np.asarray(report["lam"])
+        if status > 0:
+            multipliers = np.asarray(report["lam"])
             return Step(move, multipliers[: len(move)], multipliers[len(move) :] / norms)
     if status == _INFEASIBLE:
         raise InfeasibleSubproblem("no point was found that meets the constraints")

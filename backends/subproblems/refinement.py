@@ -14,6 +14,7 @@ from gamec.dsl.array_types import Floats
 _STEPS = 10  # from a nearly right point Newton's method needs two or three
 _EXACT = 1e-14  # of the scaled residual: what a linear solve leaves
 _NEAR = 1e-5  # steps that stall at so small a residual are among degenerate bounds, which interior points avoid
+_LOCAL = 0.01  # in units: a move over which the scaling still holds
 _TIE = 1e-7  # the accuracy of the point that is given
 
 
@@ -32,7 +33,8 @@ def refined(problem: Problem, instance: Instance, guess: Solution) -> Solution |
         point, solved = finished(active_set(system, point, steps=_STEPS))
         if not solved and np.abs(system.residual(point)).max() <= _NEAR:
             point, _ = finished(interior_point(system, point))
-        _rescale(system, point)
+        if np.abs((point.z - z) / system.units).max() > _LOCAL:
+            _rescale(system, point)
         error = np.abs(system.residual(point)) - _EXACT
         if error.max() > 0:
             error -= 16 * system.weights * piece.conditions.rounding(point.values, problem.binding)
