@@ -12,7 +12,7 @@ from gamec.backends.core.run import Run, Stop
 from gamec.backends.derivative_free.sets import FeasibleSet, SimpleSet
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.deviation import Deviation
-from gamec.compiler.graph.evaluation import Plan, Values, compute
+from gamec.compiler.graph.evaluation import Computed, Plan, run_steps
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.program import Program
 from gamec.dsl.array_types import Bools, Floats, Ints
@@ -33,11 +33,7 @@ class _Moves:
             values = view.graph_values[self] = self._plan.run(problem.binding, inputs)
         else:
             values[self._w] = moves
-            for step in self._steps:
-                if isinstance(step, g.Node):
-                    values[step] = compute(step, values, problem.binding)
-                else:
-                    step.run(values, problem.binding)
+            run_steps(self._steps, values, problem.binding, self._plan.is_steep)
         return self._output.take(values[self._output.node])
 
 
@@ -130,7 +126,7 @@ class View:
         self.price_factors = np.where(problem.program.row_owner[rows] < 0, 1 / problem.weights[player], 1.0)
         self._prices = np.where(self.is_priced, duals[rows] * self.price_factors, 0.0)
         self.allowance: Floats | float = 0.0  # taken off the rows that bind the player
-        self.graph_values: dict[_Moves, Values] = {}
+        self.graph_values: dict[_Moves, Computed] = {}
         self._losses: dict[bytes, float] = {}
         self._rows: dict[bytes, Floats] = {}
 

@@ -179,7 +179,7 @@ class Family:
             return function(self._binding, self._inputs(at))[indices.members]
         for chosen, layers, members, height in self._layers(indices.members):
             inputs = self._inputs(at) | self._packed(indices.u[chosen], layers, members, height)
-            values = function.plan.run(self._binding, inputs)
+            values: dict[g.Node, Floats] = function.plan.run(self._binding, inputs)
             if noise:
                 values = rounding_errors(function.plan, values, self._binding, exact_inputs=True)
             result[chosen] = np.broadcast_to(output.take(values[output.node]), (height, self.size))[layers, members]

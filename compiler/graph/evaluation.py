@@ -1,4 +1,8 @@
-"""Computes the values of graph nodes with NumPy. Inputs may carry leading axes, to evaluate many points at once."""
+"""Computes the values of graph nodes with NumPy. Inputs may carry leading axes, to evaluate many points at once.
+
+Overflow is not a value. A step in which doubles overflow or underflow is done again in Wide numbers, and so are the
+steps that read it, until the results fit in doubles again. The graph itself keeps the formula as it was written.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
+from gamec.compiler.graph.wide import Wide, concatenate, narrow
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.constants import Data
 from gamec.dsl.model import Table
@@ -16,6 +21,40 @@ from gamec.dsl.model import Table
 Values = dict[g.Node, Floats]
 Externs = Mapping[str, Callable[..., float]]
 _MATRIX_TERMS = 20_000  # from here a matrix product repays building the matrix
+_CANCELLED = 1e-4  # of a sum: a smaller remainder has lost too many digits to the subtraction
+
+
+class Computed(dict[g.Node, Floats]):
+    """Values as doubles. `wide` also has those that doubles cannot hold, and is None if doubles did all the work."""
+
+    wide: dict[g.Node, Wide] | None = None
+
+
+class Widened(dict[g.Node, Any]):
+    """A view of values in which all but the constants are Wide."""
+
+    def __init__(self, values: Values) -> None:
+        super().__init__(getattr(values, "wide", None) or {})
+        self._values = values
+
+    def __missing__(self, node: g.Node) -> Any:
+        self[node] = self._values[node] if node.is_constant else Wide.of(self._values[node])
+        return self[node]
+
+
+def needed_wide(values: Values) -> bool:
+    return getattr(values, "wide", None) is not None
+
+
+def watching(faults: dict[str, int], underflow: bool) -> np.errstate:
+    """Notes overflows in `faults`, and underflows if asked. Nothing warns or raises."""
+    under: Any = "call" if underflow else "ignore"
+    return np.errstate(over="call", under=under, invalid="ignore", divide="ignore", call=faults.__setitem__)
+
+
+def is_steep(nodes: Iterable[g.Node]) -> bool:
+    """Whether ordinary inputs can underflow. Elsewhere an underflow is a vanishing term, and not worth a second run."""
+    return any(isinstance(node, g.Map) and not node.is_constant and node.kernel.is_steep for node in nodes)
 
 
 class Binding:
@@ -72,6 +111,8 @@ class Binding:
 
 def scatter(values: Floats, target: Ints, size: int) -> Floats:
     """Adds up the last axis by target."""
+    if isinstance(values, Wide):
+        return values.summed(target, size)
     values = g.widen(values, len(target))
     if size == 1:
         return values.sum(axis=-1, keepdims=True)  # type: ignore[no-any-return]
@@ -91,6 +132,8 @@ def add_part(part: g.Part, terms: Floats, size: int) -> Floats:
         return scatter(terms, part.targets, size)
     if part.source.size == size:
         return terms
+    if isinstance(terms, Wide):
+        return terms.summed(part.targets, size)
     total = np.zeros((*terms.shape[:-1], size))
     total[..., rows] = terms
     return total
@@ -100,7 +143,8 @@ def _linear(node: g.Linear, values: Values, binding: Binding) -> Floats:
     total: Any = None
     for part in node.parts:
         source = values[part.source.node]
-        if part.source.size > _MATRIX_TERMS and node.size > 1 and part.distinct_target is None:
+        is_long = part.source.size > _MATRIX_TERMS and node.size > 1
+        if is_long and part.distinct_target is None and not isinstance(source, Wide):
             matrix, columns = binding.matrix(part, node.size)
             source = source[..., columns]
             term = (matrix @ source.reshape(-1, source.shape[-1]).T).T.reshape(*source.shape[:-1], node.size)
@@ -157,10 +201,80 @@ def compute(node: g.Node, values: Values, binding: Binding) -> Floats:
     if isinstance(node, g.KinkSlope):
         return kink_slopes(node.kink, *taken)
     if isinstance(node, g.Extern):
-        return _extern(node, taken[0], binding.externs[node.signature.name])
+        return _extern(node, narrow(taken[0]), binding.externs[node.signature.name])
     if isinstance(node, g.Fixed):
         return taken[0]
     raise g.UnknownNode(node)
+
+
+def _cancelled(node: g.Remainder, rest: Floats, values: Values) -> Any:
+    total = node.parts[0].source
+    return isinstance(total.node, g.Linear) and np.abs(rest) < _CANCELLED * np.abs(total.take(values[total.node]))
+
+
+def _terms(operand: g.Operand, at: tuple[int, ...], values: Values, binding: Binding, sources: set[g.Node]) -> Wide:
+    """What adds up to the operand's entry at[-1], at the point at[:-1]. An entry of `sources` is one term."""
+    node, entry, pieces = operand.node, operand.positions[at[-1]], []
+    is_sum = isinstance(node, g.Linear) and node not in sources
+    for part in node.parts if isinstance(node, g.Linear) and is_sum else [g.Part(node.whole)]:
+        source = Wide.of(part.source.take(values[part.source.node]) * binding.factors(part))
+        pieces.append(source[(*at[len(at) - len(source.shape) : -1], part.targets == entry)])
+    return concatenate(pieces)
+
+
+def _remainder(node: g.Remainder, rest: Wide, values: Values, binding: Binding) -> Wide:
+    """Where the terms taken away dwarf the others, adds those others up instead."""
+    (total, some), rest = (part.source for part in node.parts), Wide(rest.mantissa.copy(), rest.exponent.copy())
+    for at in map(tuple, np.argwhere(_cancelled(node, rest, values))):  # type: ignore[arg-type]
+        terms = _terms(total, at, values, binding, set())
+        own = _terms(some, at, values, binding, {operand.node for operand in total.node.operands})
+        is_kept = np.ones(terms.size, dtype=bool)
+        for k in range(own.size):
+            is_kept[np.flatnonzero(is_kept & (terms == own[k]))[:1]] = False
+        if (~is_kept).sum() == own.size:
+            others = terms[is_kept].summed(np.zeros(is_kept.sum(), dtype=np.intp), 1)
+            rest.mantissa[at], rest.exponent[at] = others.mantissa[0], others.exponent[0]
+    return rest
+
+
+def _is_spoilt(node: g.Linear, values: Values) -> bool:
+    """Long sums do not report their overflow, and a subtraction does not report its loss of digits."""
+    if isinstance(node, g.Remainder) and np.any(_cancelled(node, values[node], values)):
+        return True
+    return bool(np.isinf(values[node]).any())
+
+
+def _compute_wide(node: g.Node, values: Computed, binding: Binding) -> None:
+    widened = Widened(values)
+    with np.errstate(all="ignore"):
+        found = Wide.of(compute(node, widened, binding))
+        if isinstance(node, g.Remainder):
+            found = _remainder(node, found, widened, binding)
+        values[node] = narrow(found)
+    values.wide = values.wide or {}
+    if not found.fits:
+        values.wide[node] = found
+
+
+def run_steps(steps: Iterable[Any], values: Computed, binding: Binding, steep: bool) -> None:
+    """Computes each node or Loop into `values`."""
+    faults: dict[str, int] = {}
+    with watching(faults, steep):
+        for step in steps:
+            if not isinstance(step, g.Node):
+                step.run(values, binding)
+                faults.clear()
+                continue
+            if values.wide:
+                values.wide.pop(step, None)
+                if any(operand.node in values.wide for operand in step.operands):
+                    _compute_wide(step, values, binding)
+                    continue
+            values[step] = compute(step, values, binding)
+            if faults or (steep and isinstance(step, g.Linear) and _is_spoilt(step, values)):
+                if not isinstance(step, g.Extern):
+                    _compute_wide(step, values, binding)
+                faults.clear()
 
 
 class Plan:
@@ -171,24 +285,20 @@ class Plan:
         self.constants = [node for node in self.nodes if node.is_constant]
         steps = [node for node in self.nodes if not node.is_constant and not isinstance(node, g.Input)]
         self.steps: Sequence[Any] = steps
+        self.is_steep = is_steep(steps)
         if any(isinstance(node, g.State) for node in steps):
             from gamec.compiler.graph.loops import with_loops
 
             self.steps = with_loops(steps)
 
-    def run(self, binding: Binding, inputs: Mapping[g.Node, Floats]) -> Values:
-        """The value of every node. What is undefined or overflows is NaN or infinite, and raises nothing."""
+    def run(self, binding: Binding, inputs: Mapping[g.Node, Floats]) -> Computed:
+        """The value of every node. What is undefined is NaN, what is itself too large infinite, and nothing raises."""
         if self not in binding.derived:
             binding.derived[self] = {node: binding.constant(node) for node in self.constants}
-        values = {**binding.derived[self], **inputs}
-        if not self.steps:
-            return values
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            for step in self.steps:
-                if isinstance(step, g.Node):
-                    values[step] = compute(step, values, binding)
-                else:
-                    step.run(values, binding)
+        values = Computed(binding.derived[self])
+        values.update(inputs)
+        if self.steps:
+            run_steps(self.steps, values, binding, self.is_steep)
         return values
 
 

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
-from gamec.compiler.graph.evaluation import Binding, Values, kink_slopes
+from gamec.compiler.graph.evaluation import Binding, Values, is_steep, kink_slopes
 from gamec.compiler.graph.kernels import arguments_of
+from gamec.compiler.graph.wide_entries import safe_entries
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.sets import spread
 from gamec.grammar.errors import GameError
@@ -104,7 +105,7 @@ class Jacobian:
     ) -> None:
         nodes = within or g.reachable(output.node for output in outputs)
         self._varying = g.downstream(nodes, unknowns)
-        self._lift = lift
+        self._lift, self.is_steep = lift, is_steep(nodes)
         self._blocks: dict[g.Node, list[_Block]] = {}
         self._moving: dict[g.Node, tuple[int, ...]] = {}
         self._computed: list[_Block] = []
@@ -190,16 +191,18 @@ class Jacobian:
         """The values at `rows` and `columns`. An auxiliary's equation is its definition less itself."""
         if (self, "entries") in binding.derived:
             return binding.derived[self, "entries"]  # type: ignore[no-any-return]
+        return safe_entries(self, self._entries, values, binding)
+
+    def _entries(self, values: Values, binding: Binding) -> Floats:
         found = dict(steady := binding.derived.setdefault(self, {}))
         node, slopes = None, []
-        with np.errstate(all="ignore"):
-            for block in self._computed:
-                if block.node and block not in found:
-                    if block.node is not node:
-                        node, slopes = block.node, _slopes(block.node, self._moving[block.node], values, binding)
-                    found[block] = _block_entries(block, slopes, found)
-                    if block.is_steady and not self.is_steady:
-                        steady[block] = found[block]
+        for block in self._computed:
+            if block.node and block not in found:
+                if block.node is not node:
+                    node, slopes = block.node, _slopes(block.node, self._moving[block.node], values, binding)
+                found[block] = _block_entries(block, slopes, found)
+                if block.is_steady and not self.is_steady:
+                    steady[block] = found[block]
         blocks = [found[block] if block.node else np.ones(block.size) for block in self._outputs]
         entries = np.concatenate([*blocks, np.full(self.auxiliaries, -1.0)])
         if self.is_steady:
@@ -255,14 +258,14 @@ def _slopes(node: g.Node, which: tuple[int, ...], values: Values, binding: Bindi
 
 
 def _block_entries(block: _Block, slopes: list[Any], found: dict[_Block, Floats]) -> Floats:
-    products = []
+    products: list[Floats] = []
     for link in block.links:
         slope = slopes[link.which]
         product = slope if getattr(slope, "size", 1) == 1 else _pick(slope, link.terms)
         if link.source.node:
             carried = _pick(found[link.source], link.picks)
             product = carried if isinstance(product, float) and product == 1 else product * carried
-        products.append(product if getattr(product, "shape", ()) == (link.count,) else np.full(link.count, product))
+        products.append(product if getattr(product, "shape", ()) == (link.count,) else np.ones(link.count) * product)
     if block.is_aligned:
         return reduce(np.add, products)
     joined = products[0] if len(products) == 1 else np.concatenate(products)

@@ -12,6 +12,9 @@ import sympy
 from gamec.dsl.functions import FUNCTIONS, REALS, Apply, apply
 from gamec.dsl.terms import Expr, Term, split_quotient
 
+_EXPONENTIALS = ("exp", "sinh", "cosh")
+_LOW_POWER = 8  # up to this, a power underflows only for a base below 1e-38
+
 
 class Argument(sympy.Symbol):
     @property
@@ -130,6 +133,11 @@ class Tape:
         return [registers[k] for k in self.outputs]
 
 
+def _exponents(expr: Expr) -> list[Expr]:
+    own = [expr.args[-1]] if expr.is_Pow or isinstance(expr, Monomial) else []
+    return own + [exponent for operand in expr.args for exponent in _exponents(operand)]
+
+
 def _parts_of(number: Expr) -> tuple[Any, ...]:
     return (number, -number, number.p, -number.p, number.q) if number.is_Rational else (number,)
 
@@ -152,6 +160,14 @@ class Kernel:
         """Whether its slopes may be finite where it is undefined, as a logarithm's are. A root's are not."""
         return any(
             name in FUNCTIONS and name != "sqrt" and FUNCTIONS[name].domain != REALS for name, _ in self.tape.steps
+        )
+
+    @cached_property
+    def is_steep(self) -> bool:
+        """Whether it holds an exponential, or a power that may be high."""
+        exponents = _exponents(self.expr)
+        return any(name in _EXPONENTIALS for name, _ in self.tape.steps) or any(
+            not exponent.is_Number or abs(float(exponent)) > _LOW_POWER for exponent in exponents
         )
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
-from gamec.compiler.graph.evaluation import Binding, Values, compute
+from gamec.compiler.graph.evaluation import Binding, Computed, Values, is_steep, run_steps
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.dsl.array_types import Floats
 
@@ -25,6 +25,7 @@ class Loop:
         self.nodes = nodes = [node for node in read if node in members]
         self.states = [node for node in nodes if isinstance(node, g.State)]
         self.body = [node for node in nodes if not isinstance(node, g.State)]
+        self._is_steep = is_steep(self.body)
         self.size = sum(state.size for state in self.states)
         self.outside = list({o.node: None for node in nodes for o in node.operands if o.node not in members})
 
@@ -32,16 +33,17 @@ class Loop:
     def jacobian(self) -> Jacobian:
         return Jacobian([state.operands[0] for state in self.states], self.states, within=self.nodes)
 
-    def _sweep(self, flat: Floats, values: Values, binding: Binding) -> Floats:
+    def _sweep(self, flat: Floats, values: Computed, binding: Binding) -> Floats:
         start = 0
         for state in self.states:
             values[state], start = flat[..., start : start + state.size], start + state.size
-        for node in self.body:
-            values[node] = compute(node, values, binding)
+        run_steps(self.body, values, binding, self._is_steep)
         results = [state.operands[0].take(values[state.operands[0].node]) for state in self.states]
+        if values.wide:  # a state is a double, and one that overflows is unknown
+            results = [np.where(np.isinf(result), np.nan, result) for result in results]
         return np.concatenate([np.broadcast_to(r, (*flat.shape[:-1], r.shape[-1])) for r in results], axis=-1)
 
-    def run(self, values: Values, binding: Binding) -> None:
+    def run(self, values: Computed, binding: Binding) -> None:
         batch = np.broadcast_shapes(*(values[node].shape[:-1] for node in self.outside))
         # A black box is not called on NaN, so starting from it keeps guessed states away from the user's function.
         flat = np.full((*batch, self.size), np.nan if any(isinstance(node, g.Extern) for node in self.body) else 0.0)

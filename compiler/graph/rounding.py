@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
-from gamec.compiler.graph.evaluation import Binding, Function, Plan, Values, add_part, scatter
+from gamec.compiler.graph.evaluation import Binding, Function, Plan, Values, Widened, add_part, needed_wide, scatter
 from gamec.compiler.graph.kernels import NUMPY, Monomial, argument, kernel_of
+from gamec.compiler.graph.wide import narrow
 from gamec.dsl.array_types import Floats
 from gamec.dsl.functions import FUNCTIONS, apply
 
@@ -62,6 +63,7 @@ def _operations() -> dict[str, Callable[..., Rounded]]:
 def rounding_errors(plan: Plan, values: Values, binding: Binding, *, exact_inputs: bool = False) -> Values:
     """Unless `exact_inputs`, each input may be off by one unit in its last place, as the best double would be."""
     errors: Values = {}
+    values = Widened(values) if (is_wide := needed_wide(values)) else values
     with np.errstate(all="ignore"):
         for node in plan.nodes:
             if isinstance(node, g.Input) and exact_inputs:
@@ -74,7 +76,7 @@ def rounding_errors(plan: Plan, values: Values, binding: Binding, *, exact_input
                 errors[node] = 4 * EPSILON * np.sqrt(node.size) * (sizes + np.median(sizes))
             else:
                 errors[node] = _error(node, values, errors, binding)
-    return errors
+        return {node: narrow(error) for node, error in errors.items()} if is_wide else errors
 
 
 def output_error(function: Function, values: Values, binding: Binding, *, exact_inputs: bool = False) -> Floats:
