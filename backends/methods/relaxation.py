@@ -94,14 +94,11 @@ class _Gaps:
         from gamec.backends.subproblems.proximal import Subproblems
 
         self._run, self._problem = run, run.problem
-        self._balanced = copy.copy(run.problem)
-        if not run.problem.program.has_externs:
-            self._balanced.weights = run.problem.weights * balance(run.problem, start)
-        self._subproblems, self._quadratic = Subproblems(self._balanced), _matrices(run.problem)
-        if self._quadratic:
-            self._quadratic = self._quadratic.weighted(
-                (self._balanced.weights / run.problem.weights)[run.problem.owner]
-            )
+        factors = np.ones(run.problem.players) if run.problem.program.has_externs else balance(run.problem, start)
+        self._balanced, game = copy.copy(run.problem), _matrices(run.problem)
+        self._balanced.weights = run.problem.weights * factors
+        self._subproblems = Subproblems(self._balanced)
+        self._quadratic = game and game.weighted(factors[run.problem.owner])
         self._is_joint = bool((run.problem.program.row_owner == SHARED).any())
         self._step = 1.0
 

@@ -11,6 +11,8 @@ from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
 from gamec.backends.methods.stepping.common import (
+    HALVINGS,
+    LONGEST_STEP,
     ROUNDING,
     Watch,
     finite_slopes,
@@ -19,14 +21,7 @@ from gamec.backends.methods.stepping.common import (
     start_in_domain,
 )
 from gamec.backends.methods.stepping.theory import doubt, doubt_about_sets
-from gamec.backends.methods.stepping.units import (
-    FIRST_REVIEW,
-    HALVINGS,
-    LONGEST_STEP,
-    PRINTED_STEPS,
-    Units,
-    measure_units,
-)
+from gamec.backends.methods.stepping.units import FIRST_REVIEW, PRINTED_STEPS, Units, measure_units
 from gamec.backends.subproblems.projection import Projection, is_cheap_to_project_on
 from gamec.compiler.classify.classification import classify
 from gamec.compiler.problem.problem import Problem

@@ -14,7 +14,7 @@ import numpy as np
 from gamec.backends.core.starts import long_moves
 from gamec.backends.mcp.multipliers import balancing_multipliers
 from gamec.backends.mcp.system import Evaluation, System
-from gamec.backends.subproblems.slsqp import Smooth, slsqp
+from gamec.backends.subproblems.slsqp import Box, Smooth, slsqp
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 ACTIVE = 1e-7  # in units: so near a bound, a point that SLSQP found is on it
@@ -105,24 +105,12 @@ class Scaled:
     def best_when_relaxed(self, slack: float, steps: int) -> Floats:
         """Scholtes's relaxation: each complementary product may be up to `slack`, so the search can leave its piece."""
         system, has_lower, has_upper = self.system, np.isfinite(self.lower), np.isfinite(self.upper)
-        is_paired, identity = system.is_paired, np.eye(system.size)
-        signs = np.where(system.is_limit, 1.0 * ~system.is_equality, is_paired * (1.0 * has_lower - has_upper))
-        low, high = np.flatnonzero(is_paired & has_lower), np.flatnonzero(is_paired & has_upper)
-        at, bounds = np.concatenate([low, high]), np.concatenate([self.lower[low], self.upper[high]])
+        signs = np.where(system.is_limit, 1.0 * ~system.is_equality, system.is_paired * (1.0 * has_lower - has_upper))
+        equations = (system.is_paired & ~has_lower & ~has_upper) | (system.is_limit & system.is_equality)
+        return self._minimize((self.lower, self.upper), equations, signs, steps, slack)
 
-        def product_slopes(v: Floats) -> Floats:
-            return np.asarray(
-                (v[at] - bounds)[:, None] * self.slopes(v)[0][at] + self.field(v)[at, None] * identity[at]
-            )
-
-        products = Smooth(lambda v: (v[at] - bounds) * self.field(v)[at] - slack, product_slopes)
-        equations = (is_paired & ~has_lower & ~has_upper) | (system.is_limit & system.is_equality)
-        return self._minimize((self.lower, self.upper), equations, signs, steps, products)
-
-    def _minimize(
-        self, box: tuple[Floats, Floats], equations: Bools, signs: Floats, steps: int, products: Smooth | None = None
-    ) -> Floats:
-        """Subject to F = 0 in the equations, signs * F >= 0, and products <= 0."""
+    def _minimize(self, box: Box, equations: Bools, signs: Floats, steps: int, slack: float = 0.0) -> Floats:
+        """Subject to F = 0 in the equations, signs * F >= 0 and, given a slack, (v - bound) * F <= slack."""
         start, free = np.clip(self.z / self.units, *box), np.flatnonzero(box[0] < box[1])
         if not len(free):
             return self.unscaled(start)
@@ -130,6 +118,9 @@ class Scaled:
         kept = np.flatnonzero(equations)[_independent(self.slopes(start)[0][equations][:, free])]
         at = np.concatenate([kept, np.flatnonzero(signs)])
         factors = -np.where(equations, 1.0, signs)[at]
+        ends = np.array(box)
+        side, pairs = np.nonzero(np.isfinite(ends) & self.system.is_paired & (slack > 0))
+        bounds, identity = ends[side, pairs], pairs[:, None] == np.arange(len(start))
 
         def whole(part: Floats) -> Floats:
             v = start.copy()
@@ -137,18 +128,19 @@ class Scaled:
             return v
 
         def values(v: Floats) -> Floats:
-            rows = factors * self.field(v)[at]
-            return np.concatenate([rows, products.value(v)]) if products else rows
+            field = self.field(v)
+            return np.concatenate([factors * field[at], (v[pairs] - bounds) * field[pairs] - slack])
 
         def slopes(v: Floats) -> Floats:
-            rows = factors[:, None] * self.slopes(v)[0][at]
-            return np.vstack([rows, products.derivative(v)]) if products and products.derivative else rows
+            jacobian = self.slopes(v)[0]
+            products = (v[pairs] - bounds)[:, None] * jacobian[pairs] + self.field(v)[pairs, None] * identity
+            return np.vstack([factors[:, None] * jacobian[at], products])
 
-        is_equality = np.arange(len(values(start))) < len(kept)
+        is_equality = np.arange(len(at) + len(pairs)) < len(kept)
         margins = _MARGIN * ~is_equality
         rows = Smooth(lambda u: values(whole(u)) - margins, lambda u: slopes(whole(u))[:, free])
         loss = Smooth(lambda u: self.loss(whole(u)), lambda u: self.slopes(whole(u))[1][free])
-        progress, accuracy = _Progress(start[free], loss.value), 1e-9 if products else 1e-15
+        progress, accuracy = _Progress(start[free], loss.value), 1e-9 if slack else 1e-15
         with suppress(_Stalled):
             progress.last = slsqp(
                 loss, rows, is_equality, (lower, upper), start[free],

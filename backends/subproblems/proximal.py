@@ -40,9 +40,6 @@ class _Engines:
         self._convex: dict[bool, Any] = {}
         self._last: Solution | None = None
 
-    def _translation(self, expand: bool) -> Translation:
-        return Translation(self.piece.w, [self.piece.objective, self.piece.rows], self._problem.binding, expand)
-
     @cached_property
     def _separable(self) -> Separable | None:
         if not self._problem.program.is_region[self.piece.row_numbers].all():
@@ -54,16 +51,17 @@ class _Engines:
             return None
 
     def _convex_problems(self) -> Iterator[Any]:
+        piece = self.piece
         for expand in (False, True):
             if expand not in self._convex:
                 self._convex[expand] = None
                 try:
-                    translation = self._translation(expand)
+                    translation = Translation(piece.w, [piece.objective, piece.rows], self._problem.binding, expand)
                     if not any(atom.kind == "square" for atom in translation.atoms):
                         self._convex.setdefault(True, None)
                     from gamec.compiler.cvx.problem import ConvexProblem
 
-                    self._convex[expand] = ConvexProblem(translation, self.piece.is_equality)
+                    self._convex[expand] = ConvexProblem(translation, piece.is_equality)
                 except OutsideRules:
                     continue
             if self._convex[expand] is not None:

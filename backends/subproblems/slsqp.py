@@ -9,6 +9,7 @@ import numpy as np
 
 from gamec.dsl.array_types import Bools, Floats
 
+Box = tuple[Floats, Floats]
 _SUBPROBLEM_FAILED = (2, 4, 5, 6, 7)  # SLSQP's exit modes
 
 
@@ -27,7 +28,7 @@ def slsqp(
     objective: Smooth,
     rows: Smooth,
     is_equality: Bools,
-    box: tuple[Floats, Floats],
+    box: Box,
     start: Floats,
     *,
     steps: int,

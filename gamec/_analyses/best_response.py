@@ -10,7 +10,7 @@ from gamec.backends.certify.deviations import Deviations
 from gamec.backends.certify.search import Search
 from gamec.backends.core.scales import measure, reach
 from gamec.backends.core.settings import Settings
-from gamec.backends.core.starts import first_point, random_point
+from gamec.backends.core.starts import first_point, restart_point
 from gamec.backends.mcp.complementarity import finished
 from gamec.backends.mcp.local import local_solution
 from gamec.backends.solve import solve
@@ -142,5 +142,5 @@ def _newton(moves: _Moves, chosen: Bools) -> bool:
             if np.isfinite(moves.cost(found)[chosen]).all() and (solved or np.isinf(moves.cost_at_x[chosen]).any()):
                 moves.begin_at(found)
                 return solved
-        w = np.where(own, random_point(problem, rng, 10.0 ** (attempt % 4)), moves.x)
+        w = np.where(own, restart_point(problem, rng, attempt, decades=4), moves.x)
     return False

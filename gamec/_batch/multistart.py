@@ -15,7 +15,7 @@ from gamec._loading.compiled import CompiledGame
 from gamec._records.result import ResultRecord
 from gamec.backends.core.run import Iterate
 from gamec.backends.core.settings import Settings, read_options
-from gamec.backends.core.starts import random_point
+from gamec.backends.core.starts import restart_point
 from gamec.backends.core.status import Status
 from gamec.backends.driver import Observer, Outcome
 from gamec.backends.methods import registry
@@ -61,7 +61,7 @@ class _Job:
             settings = replace(settings, time_limit=max(0.0, self.deadline - time.time()))
         if number == 0:
             return settings
-        start = random_point(game.problem, np.random.default_rng([settings.seed, number]), 10.0 ** (number // 2 % 5))
+        start = restart_point(game.problem, np.random.default_rng([settings.seed, number]), number // 2, decades=5)
         return replace(settings, start=start, start_duals=None, seed=settings.seed + number)
 
 

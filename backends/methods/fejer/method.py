@@ -11,6 +11,10 @@ import numpy as np
 from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
+from gamec.backends.methods.fejer.operator import has_common_set, has_private_kinks, kinks_of
+from gamec.backends.methods.stepping.theory import doubt
+from gamec.compiler.classify.classification import classify
+from gamec.compiler.convexity.players import convex_rows
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.problem.problem import Problem
 
@@ -29,23 +33,16 @@ MAX_ITER = 200_000
 
 
 def assess(problem: Problem) -> Assessment:
-    from gamec.backends.methods.fejer.operator import has_common_set, has_private_kinks, kinks_of
-    from gamec.compiler.classify.classification import classify
-    from gamec.compiler.convexity.players import convex_rows
-
     with np.errstate(all="ignore"):
         if problem.model.is_system:
             if (is_convex := convex_rows(problem)).all():
                 return Assessment(True, True, "the system is convex")
-            return Assessment(
-                True, False, f"the constraint {problem.row_name(int(np.argmin(is_convex)))} is not proved convex"
-            )
+            row = problem.row_name(int(np.argmin(is_convex)))
+            return Assessment(True, False, f"the constraint {row} is not proved convex")
         if is_saddle(problem):
             return Assessment(True, True, "the game is zero-sum and concave-convex")
         if not (monotone := classify(problem).monotone):
-            return Assessment(
-                True, False, f"the game is {'not' if monotone.verdict == 'refuted' else 'not proved'} monotone"
-            )
+            return Assessment(True, False, doubt(monotone, "the game", "monotone"))
         if not (has_common_set(problem) and convex_rows(problem).all()):
             return Assessment(
                 True, False, "its constraints are not proved to be one convex set that is common to the players"
@@ -57,9 +54,6 @@ def assess(problem: Problem) -> Assessment:
 
 def is_saddle(problem: Problem) -> bool:
     """Whether section 8 covers the game: two players with sets of their own, and one concave-convex payoff."""
-    from gamec.backends.methods.fejer.operator import has_common_set
-    from gamec.compiler.classify.classification import classify
-
     program = problem.program
     if problem.players != 2 or program.is_priced.any() or program.semi_infinite or program.is_price.any():
         return False
@@ -78,7 +72,6 @@ def iterate(run: Run) -> Iterator[Iterate]:
 
 def _process(run: Run) -> Iterator[Iterate]:
     from gamec.backends.methods.fejer.monotone import Monotone
-    from gamec.backends.methods.fejer.operator import has_common_set
     from gamec.backends.methods.fejer.saddle import Saddle
     from gamec.backends.methods.fejer.system import System
 

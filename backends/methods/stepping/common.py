@@ -13,6 +13,8 @@ from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
 ROUNDING = 2e-15  # a relative move of a few units in the last place
+LONGEST_STEP = 1e6  # in the units: without a limit, the step on a flat payoff would overflow
+HALVINGS = 120  # of a step, which take it far below rounding
 _ESCAPED = 1e40  # the iterates are taken to diverge
 _OVERFLOW = 1e100  # below this a quadratic stays finite
 

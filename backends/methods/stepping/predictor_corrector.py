@@ -12,15 +12,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.methods.stepping.common import ROUNDING, Watch, is_defined, sizes
-from gamec.backends.methods.stepping.units import (
-    FIRST_REVIEW,
-    HALVINGS,
-    LONGEST_STEP,
-    PRINTED_STEPS,
-    Units,
-    measure_units,
-)
+from gamec.backends.methods.stepping.common import HALVINGS, LONGEST_STEP, ROUNDING, Watch, is_defined, sizes
+from gamec.backends.methods.stepping.units import FIRST_REVIEW, PRINTED_STEPS, Units, measure_units
 from gamec.dsl.array_types import Bools, Floats
 
 Block = Literal["primal", "dual", "both"]

@@ -20,8 +20,6 @@ from gamec.dsl.array_types import Floats
 
 FIRST_REVIEW = 20  # steps, after which the units are measured again
 PRINTED_STEPS = 160  # before these are done, the geometry stays plain and nothing is averaged
-LONGEST_STEP = 1e6  # in the units: without a limit, the step on a flat payoff would overflow
-HALVINGS = 120  # of a step, which take it far below rounding
 _PROBES = 16  # random vectors, which give a row's norm to about a fifth
 _ROUNDS = 4
 _ALIKE = 10.0  # natural steps within this ratio are not worth a change of geometry at first
