@@ -19,6 +19,7 @@ from gamec.backends.core.verdict import Certificate
 from gamec.backends.mcp.factorization import SMALL
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
+from gamec.grammar.deadline import ADVICE, OutOfTime, no_time_limit, seconds_left, uncut
 
 _DIAGNOSES = 4
 _FURTHER_STEPS = 300
@@ -51,7 +52,10 @@ def drive(
     loop = _Loop(run, certify, observer, is_wary=name in EXACT_METHODS)
     with np.errstate(all="ignore"), one_thread() if _suits_one_thread(run.problem) else nullcontext():
         loop.follow(iterates, max_iter if run.settings.max_iter is None else run.settings.max_iter)
-        best = loop.conclude()
+        try:
+            best = loop.conclude()
+        except OutOfTime as stop:
+            best = loop.abandon(str(stop))
     status, message = _describe(run, best, loop)
     message = " ".join(sentence(part) for part in dict.fromkeys([message, *best.notes, *run.notes]) if part)
     seconds = time.perf_counter() - run.began
@@ -103,7 +107,7 @@ class _Loop:
                     self._take_all(iterates)
             else:
                 self._take_all(iterates)
-        except Stop as stop:
+        except (Stop, OutOfTime) as stop:
             self.stopped = str(stop)
         except KeyboardInterrupt:
             self.stopped, self.interrupted = "it was interrupted", True
@@ -140,7 +144,8 @@ class _Loop:
     def _check(self, iterate: Iterate) -> Certificate:
         run = self._run
         x = np.clip(iterate.x, run.problem.lower, run.problem.upper)
-        run.certificate = found = self._certify(run.problem, x, iterate.duals, run.settings)
+        with uncut():
+            run.certificate = found = self._certify(run.problem, x, iterate.duals, run.settings)
         if iterate.gains is not None and found.is_feasible and np.isnan(found.gains).any():
             found.gains = np.where(np.isnan(found.gains), iterate.gains, found.gains)
             found.gap = float(run.problem.weights @ found.gains)
@@ -175,6 +180,15 @@ class _Loop:
         assert self._best is not None
         return self._best
 
+    def abandon(self, reason: str) -> Certificate:
+        """With no time left to certify anything: the best point that was certified, or else the best iterate."""
+        self.stopped, problem = self.stopped or reason, self._run.problem
+        if self._best is not None:
+            return self._best
+        with no_time_limit():
+            last = self._unchecked or Iterate(self._run.start)
+        return Certificate.unfinished(problem, np.clip(last.x, problem.lower, problem.upper), last.duals)
+
 
 def describe_success(problem: Problem, certificate: Certificate) -> tuple[Status, str]:
     if problem.model.is_system:
@@ -204,7 +218,6 @@ def _describe(run: Run, best: Certificate, loop: _Loop) -> tuple[Status, str]:
         f"At the best point {best.fault}",
     ]
     parts += [f"Tried {', '.join(tried)}"] if tried else []
-    parts.append(
-        "Try another --start or --method, or tighter bounds; `gamec check` tells whether the game is well posed"
-    )
+    advice = "Try another --start or --method, or tighter bounds; `gamec check` tells whether the game is well posed"
+    parts.append(ADVICE if loop.stopped and not loop.interrupted and not seconds_left(with_grace=False) else advice)
     return Status.NOT_CONVERGED, ". ".join(parts)

@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from gamec.backends.certify.certificate import certify
+from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
-from gamec.backends.driver import Certifier, Observer, Outcome
+from gamec.backends.driver import Certifier, Observer, Outcome, drive
 from gamec.backends.methods.running import begin, run_method
 from gamec.compiler.problem.problem import Problem
+from gamec.grammar.deadline import OutOfTime, time_limit
 
 
 def solve(problem: Problem, name: str, settings: Settings, observer: Observer | None = None) -> Outcome:
     """Runs one method. The observer sees the start as iteration 0, if the method yields it, and then each step."""
+    with time_limit(settings.time_limit):
+        run = Run(problem, settings)
+        try:
+            return _by_kind(problem, name, settings, observer)
+        except OutOfTime:  # before the method's first step: the driver reports the start, with nothing known of it
+            return drive(run, name, iter(()), 0, certify)
+
+
+def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer | None) -> Outcome:
     if problem.program.is_leader.any():
         from gamec.backends.stages.leader import solve_leader
 

@@ -18,6 +18,7 @@ from gamec.backends.mcp.multipliers import find_multipliers
 from gamec.backends.solve import certifier
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
+from gamec.grammar.deadline import ADVICE, OutOfTime, time_limit, uncut
 from gamec.grammar.errors import GameError
 
 _LOOSER = 1000
@@ -25,6 +26,16 @@ _LOOSER = 1000
 
 def verify(problem: Problem, x: Floats, given: Floats, settings: Settings) -> Outcome:
     """`given` holds the point's multipliers, NaN where it has none."""
+    began = time.perf_counter()
+    try:
+        with time_limit(settings.time_limit), uncut():
+            return _verify(problem, x, given, settings)
+    except OutOfTime as stop:
+        found, message = Certificate.unfinished(problem, x, given), f"Not verified: {stop}. {ADVICE}."
+        return Outcome(Status.NOT_CONVERGED, None, found, message, seconds=time.perf_counter() - began)
+
+
+def _verify(problem: Problem, x: Floats, given: Floats, settings: Settings) -> Outcome:
     began = time.perf_counter()
     if (missing := problem.program.is_read & np.isnan(given)).any():
         name = problem.row_name(int(np.argmax(missing)))

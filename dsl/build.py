@@ -22,6 +22,7 @@ from gamec.dsl.model import Constraint, Declaration, Family, Model, Table, unkno
 from gamec.dsl.ordering import definition_order, needs_first
 from gamec.dsl.scope import Deferred, ExternName, Scope, UserFunction, located
 from gamec.grammar import syntax as s
+from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import GameError, Place, did_you_mean, raise_together
 
 _SMALL = 100_000  # A larger param is not computed for a model that is refused anyway.
@@ -45,7 +46,7 @@ def build(
     except RecursionError:
         raise GameError("definitions or operators nest too deeply", file=file) from None
     finally:
-        if readers := sys.modules.get("gamec.dsl.data_files"):
+        if readers := sys.modules.get("gamec.dsl.data.files"):
             readers.forget_files()
 
 
@@ -110,6 +111,7 @@ class _Builder:
             self.data.values(table)
 
     def _attempt(self, step: Callable[..., object], *arguments: Any) -> None:
+        check_time()
         try:
             step(*arguments)
         except GameError as error:

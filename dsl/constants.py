@@ -18,6 +18,7 @@ from gamec.dsl.model import Frame, Signature, Table
 from gamec.dsl.ordering import needs_first
 from gamec.dsl.recursion import Recursion
 from gamec.dsl.scope import located
+from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import GameError, Place
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -96,6 +97,7 @@ class Data:
         return f"a constant here has no value{where}: it divides by zero, or takes a log, root or power out of range"
 
     def evaluate(self, expr: t.Expr, frame: Frame) -> Floats:
+        check_time()
         value: Floats = self._value(expr, frame) if frame.size else np.empty(0)
         return value if np.shape(value) == (frame.size,) else np.full(frame.size, value, dtype=np.float64)
 

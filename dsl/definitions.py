@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -54,13 +55,17 @@ class Definitions:
             layout = translator.layout(heading.clauses)
             table = Table(head.name, "param", head.place, layout, heading.indices)
             translator.model.params[head.name] = table
+            reads = isinstance(node, s.Call) and node.name.lower() == "read" and node.name not in scope
             if head.name in self._overrides:
+                if reads and isinstance(node, s.Call):
+                    with suppress(GameError):
+                        translator.texts(node, scope)  # the file is still among the model's data
                 self._override(table, statement, scope)
             elif node is None:
                 raise GameError(
                     f"the param '{head.name}' has no value; give it by --set {head.name}=... or from Python"
                 )
-            elif isinstance(node, s.Call) and node.name.lower() == "read" and node.name not in scope:
+            elif reads and isinstance(node, s.Call):
                 self._read(node, table, scope)
             else:
                 deferred.provisional = partial(arrays.of_table, table)

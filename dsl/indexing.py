@@ -193,6 +193,9 @@ class Indexing(ABC):
         texts = [decode(self.known(argument, scope, "an argument of read")) for argument in node.arguments]
         if not texts or not all(isinstance(text, str) for text in texts):
             raise GameError('read takes a quoted file name and quoted column names: read("firms.csv", "firm")')
+        from gamec.dsl.data.files import path_of
+
+        self.model.data_files.add(path_of(self.folder, str(texts[0]))[0])
         return [str(text) for text in texts]
 
     def _read(self, node: s.Call, scope: Scope) -> IndexSet:

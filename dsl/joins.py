@@ -13,6 +13,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.dsl.model import Frame
 from gamec.dsl.recursion import Unsettled
 from gamec.dsl.sets import check_size, join, spread
+from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import GameError
 
 
@@ -48,6 +49,7 @@ def check_nested_size(expr: t.Expr, enclosing: tuple[t.Over, ...] = ()) -> None:
 
 
 def expand(data: Evaluator, frame: Frame, clauses: Sequence[t.Clause]) -> tuple[Frame, Ints]:
+    check_time()
     if (sets := t.plain_sets(clauses)) is not None:
         check_size(frame.size * math.prod(members.size for members in sets))
     origin = np.arange(frame.size)

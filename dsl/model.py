@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -242,6 +243,7 @@ class Model:
     externs: dict[str, Place] = field(default_factory=dict)
     structural: set[str] = field(default_factory=set)  # params that decide sets, subscripts or conditions
     warnings: list[str] = field(default_factory=list)
+    data_files: set[Path] = field(default_factory=set)  # that it reads, or would if no param were overridden
 
     @property
     def size(self) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gamec.backends.all_equilibria.found import Collection, Group, far_apart
-from gamec.backends.all_equilibria.search import Multistart, search_by_restarts, time_left
+from gamec.backends.all_equilibria.search import Multistart, search_by_restarts
 from gamec.backends.core.run import Run, Stop
 from gamec.backends.core.status import Status
 from gamec.backends.core.verdict import Certificate
@@ -20,6 +20,7 @@ from gamec.backends.solve import certifier, solve
 from gamec.compiler.classify.classification import classify
 from gamec.compiler.convexity.players import convex_players
 from gamec.dsl.array_types import Floats
+from gamec.grammar.deadline import ADVICE, OutOfTime, seconds_left, time_limit, uncut
 
 _ALLOWANCE = 4e7  # table entries worked on: unlike time, the same on every machine
 _QUICK = 24  # unknowns that are enumerated sooner than uniqueness is proved
@@ -38,11 +39,12 @@ class Survey:
 def survey(run: Run, limit: int | None) -> Survey:
     collection = Collection(limit)
     found = Survey(collection.groups)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), time_limit(run.settings.time_limit):
         try:
             _fill(run, collection, found)
-        except Stop as stop:
+        except (Stop, OutOfTime) as stop:
             found.remarks.append(f"The search ended early: {stop}")
+            found.remarks += [] if seconds_left(with_grace=False) else [ADVICE]
         except KeyboardInterrupt:
             found.remarks.append("The search was interrupted")
             found.interrupted = True
@@ -58,7 +60,7 @@ def _fill(run: Run, collection: Collection, found: Survey) -> None:
     is_quick = has_formulas and program.conditions.size <= _QUICK
     if is_quick and _enumerate(run, collection, found):
         return
-    outcome = solve(problem, "auto", replace(run.settings, max_iter=None, time_limit=time_left(run)))
+    outcome = solve(problem, "auto", replace(run.settings, max_iter=None))
     first = [outcome.certificate] if outcome.certificate.accepted else []
     if first and not found.groups:
         found.groups.append(Group(first))  # in case the time runs out
@@ -157,5 +159,7 @@ class _Judge:
         problem = self._problem
         if (key := z.tobytes()) not in self._certificates:
             x, duals = np.clip(z[: problem.size], problem.lower, problem.upper), z[problem.size :][: problem.rows]
-            self._certificates[key] = certifier(problem)(problem, x, duals, self._run.settings)
+            with uncut():
+                found = certifier(problem)(problem, x, duals, self._run.settings)
+            self._certificates[key] = found
         return self._certificates[key]

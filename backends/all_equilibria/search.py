@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -40,7 +39,7 @@ def search_by_restarts(run: Run, collection: Collection) -> None:
     problem, idle = run.problem, 0
     for attempt in range(40):
         start = restart_point(problem, run.rng, attempt)
-        outcome = solve(problem, "auto", replace(run.settings, start=start, time_limit=time_left(run)))
+        outcome = solve(problem, "auto", replace(run.settings, start=start))
         if outcome.interrupted:
             raise KeyboardInterrupt
         found, idle = outcome.certificate, idle + 1
@@ -50,11 +49,6 @@ def search_by_restarts(run: Run, collection: Collection) -> None:
         run.check_time()
         if idle >= 8:
             return
-
-
-def time_left(run: Run) -> float | None:
-    limit = run.settings.time_limit
-    return limit and max(0.0, limit - (time.perf_counter() - run.began))
 
 
 def _are_bridged(run: Run, first: Certificate, second: Certificate) -> bool:

@@ -19,6 +19,7 @@ from gamec.backends.core.run import Run, Stop
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.evaluation import Binding, Externs
 from gamec.compiler.problem.problem import Problem
+from gamec.grammar.deadline import OutOfTime, check_time
 from gamec.grammar.errors import GameError, did_you_mean
 
 _MAX_CACHED = 400_000
@@ -79,6 +80,7 @@ class Ledger(Mapping[str, Callable[..., float]]):
             raise Stop(self.halted)
         if self.check_time:
             self.check_time()
+        check_time()
         return True
 
     def _value(self, name: str, arguments: tuple[Any, ...]) -> float:
@@ -215,7 +217,7 @@ def watching(run: Run) -> Iterator[None]:
     try:
         with ledger.searching():
             yield
-    except Stop as stop:
+    except (Stop, OutOfTime) as stop:
         ledger.reported = str(stop)
         raise
     except KeyboardInterrupt:

@@ -14,6 +14,7 @@ from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import first_point
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
+from gamec.grammar.deadline import overdue
 
 if TYPE_CHECKING:
     from gamec.backends.core.verdict import Certificate
@@ -65,6 +66,5 @@ class Run:
         return first_point(self.problem, self.given_start)
 
     def check_time(self) -> None:
-        limit = self.settings.time_limit
-        if limit is not None and time.perf_counter() - self.began >= limit:
-            raise Stop(f"the time limit of {limit:g} s was reached")
+        if self.settings.time_limit is not None and (reason := overdue()):
+            raise Stop(reason)

@@ -62,6 +62,13 @@ class Certificate:
         gains = np.full(len(scales.players), np.nan)
         return cls(x, duals, scales, violation, gains, np.nan, x, fault, is_feasible=fault is None)
 
+    @classmethod
+    def unfinished(cls, problem: Problem, x: Floats, duals: Floats | None) -> Certificate:
+        """Of a point about which nothing is known, as time ran out."""
+        scales = Scales(np.full(problem.players, np.nan), np.full(problem.rows, np.nan))
+        duals = np.full(problem.rows, np.nan) if duals is None else duals
+        return cls.unmeasured(x, duals, scales, np.nan, "the certificate could not be finished in time")
+
     @property
     def accepted(self) -> bool:
         return self.fault is None

@@ -99,7 +99,7 @@ class Responses:
     def _by_any_method(self, z: Floats) -> Response | None:
         x, given = z[: self.levels.problem.size], self._run.settings
         game = self.levels.after(x, leaderless=True)
-        settings = Settings(self._tol, given.atol, time_limit=given.time_limit, seed=given.seed, options={"starts": 2})
+        settings = Settings(self._tol, given.atol, seed=given.seed, options={"starts": 2})
         outcome = run_method(game, "auto", replace(settings, start=np.clip(x, game.lower, game.upper)))
         if outcome.interrupted:
             raise KeyboardInterrupt

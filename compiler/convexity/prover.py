@@ -25,6 +25,7 @@ from gamec.compiler.graph.deviation import distinct
 from gamec.compiler.intervals.arithmetic import Interval
 from gamec.compiler.intervals.ranges import Ranges
 from gamec.dsl.array_types import Bools, Ints
+from gamec.grammar.deadline import check_time
 
 _FORMULA_TRIALS = 400  # that may fail
 _TERMS_PER_TRIAL = 10
@@ -78,6 +79,7 @@ class Prover:
 
     def curved(self, operand: g.Operand, sign: int, need: Bools) -> Bools:
         """Which entries of sign * operand are convex. Those that are not needed may be left False."""
+        check_time()
         node, key = operand.node, (operand.node, sign)
         if key not in self._proved:
             self._proved[key] = self.expansion.degrees(node.whole) <= 1

@@ -15,6 +15,7 @@ from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Bools, Ints
 from gamec.dsl.sets import spread, terms_of
+from gamec.grammar.deadline import check_time
 
 _FEW_MOVERS = 16  # an entry that more players can change counts as everyone's, to bound the table
 _SMALL_SUM = 10_000  # so few terms are listed for each player, which is exact
@@ -88,6 +89,7 @@ class Deviation:
         return self._movers[node]
 
     def _united(self, node: g.Node) -> _Movers:
+        check_time()
         anyone, found = np.zeros(node.size, dtype=bool), []
         for operand, target in g.edges(node):
             if operand.node in self._movable:
@@ -112,6 +114,7 @@ class Deviation:
         return self._movers_of(operand.node).include(operand.positions, players)
 
     def _want(self, operand: Operand, players: Ints, known: bool = False) -> None:
+        check_time()
         if operand.node in self._movable and operand.node is not self._x:
             keys = (operand.positions * self._count + players)[self._can_move(operand, players, known)]
             self._wanted.setdefault(operand.node, []).append(keys)

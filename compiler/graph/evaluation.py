@@ -17,6 +17,7 @@ from gamec.compiler.graph.wide import Wide, concatenate, narrow
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.constants import Data
 from gamec.dsl.model import Table
+from gamec.grammar.deadline import check_time
 
 Values = dict[g.Node, Floats]
 Externs = Mapping[str, Callable[..., float]]
@@ -191,6 +192,7 @@ def _extern(node: g.Extern, terms: Floats, function: Callable[..., float]) -> Fl
 
 def compute(node: g.Node, values: Values, binding: Binding) -> Floats:
     """One node's value from its operands'."""
+    check_time()
     if isinstance(node, g.Map):
         return g.widen(node.kernel.tape.run([o.pick(values[o.node]) for o in node.operands])[0], node.size)
     if isinstance(node, g.Linear):

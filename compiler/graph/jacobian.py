@@ -19,6 +19,7 @@ from gamec.compiler.graph.kernels import arguments_of
 from gamec.compiler.graph.wide_entries import safe_entries
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.sets import spread
+from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import GameError
 
 _FREE_FILL = 4000  # growth that is too small to be worth an auxiliary unknown
@@ -130,6 +131,7 @@ class Jacobian:
         self._auxiliaries.append((definition, node.size))
 
     def _add(self, node: g.Node, fan_out: float) -> None:
+        check_time()
         if isinstance(node, g.State):
             self._make_auxiliary(node, node.operands[0])
             return
@@ -258,6 +260,7 @@ def _slopes(node: g.Node, which: tuple[int, ...], values: Values, binding: Bindi
 
 
 def _block_entries(block: _Block, slopes: list[Any], found: dict[_Block, Floats]) -> Floats:
+    check_time()
     products: list[Floats] = []
     for link in block.links:
         slope = slopes[link.which]

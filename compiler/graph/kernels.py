@@ -11,6 +11,7 @@ import sympy
 
 from gamec.dsl.functions import FUNCTIONS, REALS, Apply, apply
 from gamec.dsl.terms import Expr, Term, split_quotient
+from gamec.grammar.deadline import check_time
 
 _EXPONENTIALS = ("exp", "sinh", "cosh")
 _LOW_POWER = 8  # up to this, a power underflows only for a base below 1e-38
@@ -129,6 +130,7 @@ class Tape:
         """The outputs, in any arithmetic that gives the operations of NUMPY."""
         registers = [*arguments, *(self.numbers if operations is NUMPY else map(operations["number"], self.numbers))]
         for operation, operands in self.steps:
+            check_time()
             registers.append(operations[operation](*[registers[k] for k in operands]))
         return [registers[k] for k in self.outputs]
 

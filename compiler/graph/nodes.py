@@ -17,6 +17,7 @@ from gamec.compiler.graph.kernels import Argument, Kernel, compacted, kernel_of
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.model import Frame, Signature, Table, reach
 from gamec.dsl.terms import Expr
+from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import Place
 
 _serials = itertools.count()
@@ -43,6 +44,7 @@ class Node:
     """Operands are always older than their node, except the definition of a State."""
 
     def __init__(self, size: int, operands: Sequence[Operand] = ()) -> None:
+        check_time()
         self.size = size
         self.operands = tuple(operands)
         self.serial = next(_serials)

@@ -14,6 +14,7 @@ from gamec.compiler.graph.kernels import NUMPY, Monomial, argument, kernel_of
 from gamec.compiler.graph.wide import narrow
 from gamec.dsl.array_types import Floats
 from gamec.dsl.functions import FUNCTIONS, apply
+from gamec.grammar.deadline import check_time
 
 EPSILON = float(np.finfo(np.float64).eps)
 Rounded = tuple[Any, Any]  # a value and its error
@@ -86,6 +87,7 @@ def output_error(function: Function, values: Values, binding: Binding, *, exact_
 
 
 def _error(node: g.Node, values: Values, errors: Values, binding: Binding) -> Floats:
+    check_time()
     if isinstance(node, g.Map):
         operands = [(o.pick(values[o.node]), o.pick(errors[o.node])) for o in node.operands]
         return g.widen(node.kernel.tape.run(operands, _operations())[0][1], node.size)

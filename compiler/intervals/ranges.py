@@ -14,6 +14,7 @@ from gamec.compiler.graph.kernels import Tape
 from gamec.compiler.graph.loops import Loop
 from gamec.compiler.intervals import arithmetic as iv
 from gamec.compiler.intervals.arithmetic import Interval
+from gamec.grammar.deadline import check_time
 
 _MAX_SWEEPS = 60  # stopping early only leaves a state's range wider
 _MAX_DEPTH = 30
@@ -70,6 +71,7 @@ class Ranges:
         return terms.each(lambda end: g.widen(end, part.source.size))
 
     def _compute(self, node: g.Node) -> Interval:
+        check_time()
         if node.is_constant:
             return Interval.point(self.binding.constant(node))
         if isinstance(node, g.Map):

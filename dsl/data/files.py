@@ -16,6 +16,7 @@ from gamec.dsl.data.grids import grid_of
 from gamec.dsl.data.numbers import read_values
 from gamec.dsl.data.sheets import Sheet, first_rows, likely_delimiters, read_workbook, split_text
 from gamec.dsl.data.tables import HEADER_ROWS, find_header, find_table, match_keys, without_total
+from gamec.grammar.deadline import check_time
 from gamec.grammar.decoding import decode, read_bytes
 from gamec.grammar.errors import GameError
 
@@ -92,13 +93,17 @@ def _is_spaced(sheet: Sheet, shape: tuple[int, ...]) -> bool:
     return all(len(row) == 1 for row in sheet.rows) and any(" " in str(row[0]) for row in sheet.rows[-1:])
 
 
-def _locate(folder: Path, file: str) -> tuple[Path, str | None]:
+def path_of(folder: Path, file: str) -> tuple[Path, str | None]:
     """The path, and the name of a sheet in it."""
     in_book = re.fullmatch(r"(.*?\.xls[xm])#(.*)", file, re.IGNORECASE)
     name, sheet = (in_book[1], in_book[2]) if in_book else (file, None)
     path = folder / name
-    if not os.path.exists(path):
-        path = folder / name.replace("\\", "/")
+    return path if os.path.exists(path) else folder / name.replace("\\", "/"), sheet
+
+
+def _locate(folder: Path, file: str) -> tuple[Path, str | None]:
+    check_time()
+    path, sheet = path_of(folder, file)
     if path.suffix.lower() not in (*_TEXTS, *_WORKBOOKS, ".npy"):
         raise GameError("a data file must be .csv, .tsv, .xlsx or .npy; save it as one of these", file=str(path))
     if os.path.exists(path) and not os.path.isfile(path):

@@ -20,6 +20,7 @@ from gamec._records.result import Derivatives, ResultRecord
 from gamec.backends.core.settings import Settings
 from gamec.dsl.array_types import Floats
 from gamec.dsl.model import Table
+from gamec.grammar.deadline import OutOfTime, uncut
 from gamec.grammar.errors import GameError
 
 _NAMED = 4  # in a warning, before "and N more"
@@ -33,8 +34,13 @@ def attach_sensitivity(game: CompiledGame, result: ResultRecord) -> None:
     if result.certificate is None:
         result.warnings.append("there are no derivatives, as no equilibrium was found")
         return
-    with np.errstate(all="ignore"):
-        result.extras["sensitivity"], notes = _Analysis(game, result).by(list(_scalars(game)))
+    try:
+        with np.errstate(all="ignore"), uncut():
+            derivatives, notes = _Analysis(game, result).by(list(_scalars(game)))
+    except OutOfTime as stop:
+        result.warnings.append(f"there are no derivatives, as {stop}; raise --time-limit")
+        return
+    result.extras["sensitivity"] = derivatives
     result.warnings += notes + _omissions(game)
     if not any(not table.layout.axes for table in game.problem.model.params.values()):
         result.warnings.append("there are no derivatives, as the model has no scalar param; Python takes indexed ones")

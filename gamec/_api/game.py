@@ -10,6 +10,7 @@ from typing import Any
 from gamec._api.results import Equilibria, Report, Result
 from gamec._loading.compiled import CompiledGame, load_file
 from gamec._records.recipe import Externs, Recipe
+from gamec.grammar import deadline
 from gamec.grammar.errors import GameError, Source
 
 Point = Result | Mapping[str, Any]
@@ -103,7 +104,7 @@ class Game:
             atol: also accept a feasible point whose gap is at most this, in the payoffs' own units.
             max_iter: the most iterations; each method has its own default.
             max_evals: the most calls of any one extern.
-            time_limit: in seconds.
+            time_limit: in seconds, for the method, the certificate and the derivatives together.
             seed: for random starts.
             start: a result, or a mapping as in `verify`, which may leave variables out.
             options: the method's own settings, by name.
@@ -111,11 +112,12 @@ class Game:
         """
         limits = {"max_iter": max_iter, "max_evals": max_evals, "time_limit": time_limit}
         settings = self._compiled.settings(_unwrapped(start), tol=tol, atol=atol, seed=seed, options=options, **limits)
-        result = self._compiled.solve(method, settings)
-        if sensitivity:
-            from gamec._analyses.sensitivity import attach_sensitivity
+        with deadline.time_limit(time_limit):
+            result = self._compiled.solve(method, settings)
+            if sensitivity:
+                from gamec._analyses.sensitivity import attach_sensitivity
 
-            attach_sensitivity(self._compiled, result)
+                attach_sensitivity(self._compiled, result)
         return Result(result)
 
     def solve_all(
@@ -132,20 +134,25 @@ class Game:
         from gamec._analyses.equilibria import solve_all
 
         settings = self._compiled.settings(tol=tol, time_limit=time_limit, seed=seed)
-        found = solve_all(self._compiled, settings, max_solutions)
+        with deadline.time_limit(time_limit):
+            found = solve_all(self._compiled, settings, max_solutions)
         return Equilibria(
             list(map(Result, found.results)), found.complete, found.continua, found.message, found.seconds
         )
 
-    def verify(self, point: Point, tol: float = 1e-8, *, atol: float | None = None) -> Result:
+    def verify(
+        self, point: Point, tol: float = 1e-8, *, atol: float | None = None, time_limit: float | None = None
+    ) -> Result:
         """Certify a point, and return a `Result`. Raises `GameError` if it lacks a variable or names an unknown one.
 
         Args:
             point: a result, or a mapping such as {"q[1]": 20, ...} or {"q": [20, 25, 20]}.
             tol: the relative tolerance, as in `solve`.
             atol: the absolute tolerance, as in `solve`.
+            time_limit: in seconds. A certificate that it cuts short accepts nothing: the status is "not_converged".
         """
-        return Result(self._compiled.verify(_unwrapped(point), self._compiled.settings(tol=tol, atol=atol)))
+        settings = self._compiled.settings(tol=tol, atol=atol, time_limit=time_limit)
+        return Result(self._compiled.verify(_unwrapped(point), settings))
 
     def check(self) -> Report:
         """Return the symbolic `Report`: concavity, the class of game, Φ and the Lagrangians. Nothing is solved."""

@@ -20,6 +20,7 @@ from gamec.backends.core.status import Status
 from gamec.backends.driver import Observer, Outcome
 from gamec.backends.methods import registry
 from gamec.backends.solve import solve
+from gamec.grammar.deadline import seconds_left
 from gamec.grammar.errors import GameError
 
 _RANDOM_STARTS = 24  # whatever the number of workers, so that the answer does not depend on it
@@ -79,7 +80,8 @@ def solve_in_parallel(
     count = 1 + (read["starts"] if "starts" in settings.options else _RANDOM_STARTS)
     if "starts" in declared:
         settings = replace(settings, options={**settings.options, "starts": max(0, declared["starts"].low)})
-    deadline = None if settings.time_limit is None else time.time() + settings.time_limit
+    left = min(seconds_left(with_grace=False), settings.time_limit or 0.0)
+    deadline = None if settings.time_limit is None else time.time() + left
     job = _Job(RemoteGame(game, externs), method, settings, observer is not None, deadline)
     chosen = _chosen(*_race(executor, job, count))
     if observer:

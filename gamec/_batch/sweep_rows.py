@@ -45,10 +45,10 @@ def reshaping_labels(game: CompiledGame, grid: Grid) -> list[str]:
     return [axis.label for axis in grid.axes if param_name(axis.label) in structural or not axis.is_numeric]
 
 
-def columns_for(game: CompiledGame, grid: Grid) -> Columns:
-    """Every entry that the model has at some point of the grid."""
+def columns_for(games: Iterable[CompiledGame], grid: Grid) -> Columns:
+    """Every entry that one of the games has."""
     found: dict[str, dict[str, dict[str, None]]] = {field: {} for field in KINDS}
-    for shape in _shapes(game, grid):
+    for shape in games:
         for field, items in reported(shape.problem.model).items():
             for item in items:
                 found[field].setdefault(item.name, {}).update(dict.fromkeys(item.layout.names(item.name)))
@@ -74,7 +74,7 @@ def _from_cell(text: str) -> Cell:
     return text or None
 
 
-def _shapes(game: CompiledGame, grid: Grid) -> Iterator[CompiledGame]:
+def shapes(game: CompiledGame, grid: Grid) -> Iterator[CompiledGame]:
     """The game at one valid point for each combination of the values that reshape it."""
     reshaping = reshaping_labels(game, grid)
     seen: set[tuple[Cell, ...]] = set()

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from contextlib import ExitStack
 
 from gamec._commands import common
 from gamec._commands.observers import Observers
 from gamec._loading.compiled import CompiledGame
+from gamec._records.equilibria import EquilibriaRecord
 from gamec._records.result import ResultRecord
 from gamec._rendering.csv import equilibria_csv
+from gamec._rendering.terminal import equilibria_text
 from gamec.backends.core.settings import Settings
 from gamec.grammar.errors import GameError
 
@@ -17,8 +20,7 @@ from gamec.grammar.errors import GameError
 def run(arguments: argparse.Namespace) -> int:
     _check_flags(arguments)
     common.check_outputs(arguments, (".json", ".csv") if arguments.all else common.RESULT_FORMATS)
-    game = common.load_game(arguments)
-    return (_find_all if arguments.all else _find_one)(game, common.read_settings(game, arguments), arguments)
+    return common.within_time_limit(_find_all if arguments.all else _find_one, arguments)
 
 
 def _check_flags(arguments: argparse.Namespace) -> None:
@@ -31,7 +33,7 @@ def _check_flags(arguments: argparse.Namespace) -> None:
             raise GameError(f"--{name} goes with one equilibrium, not with --all; pick one with --start")
 
 
-def _find_one(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> int:
+def _find_one(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> Callable[[], int]:
     with ExitStack() as stack:
         observer = Observers(game.problem, stack, arguments.trace, keep_path=bool(arguments.plot or arguments.output))
         if arguments.jobs is None and arguments.cluster is None:
@@ -45,6 +47,10 @@ def _find_one(game: CompiledGame, settings: Settings, arguments: argparse.Namesp
             result = solve_in_parallel(executor, game, arguments.externs, arguments.method, settings, recorder)
     result.path = observer.path
     _add_sensitivity(game, [result], arguments)
+    return lambda: _deliver_one(game, result, arguments)
+
+
+def _deliver_one(game: CompiledGame, result: ResultRecord, arguments: argparse.Namespace) -> int:
     status = common.deliver_result(game, result, arguments)
     if arguments.plot:
         from gamec._plots import pictures
@@ -53,12 +59,15 @@ def _find_one(game: CompiledGame, settings: Settings, arguments: argparse.Namesp
     return status
 
 
-def _find_all(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> int:
+def _find_all(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> Callable[[], int]:
     from gamec._analyses.equilibria import solve_all
-    from gamec._rendering.terminal import equilibria_text
 
     found = solve_all(game, settings, arguments.max_solutions)
     _add_sensitivity(game, found.results, arguments)
+    return lambda: _deliver_all(game, found, arguments)
+
+
+def _deliver_all(game: CompiledGame, found: EquilibriaRecord, arguments: argparse.Namespace) -> int:
     common.warn(dict.fromkeys(w for result in found.results for w in result.warnings if w not in game.warnings))
     shown = found.to_json() if arguments.json else equilibria_text(found)
     common.deliver(arguments, shown, found.to_json, {".csv": lambda: equilibria_csv(found)})

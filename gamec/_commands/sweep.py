@@ -5,14 +5,14 @@ from __future__ import annotations
 import argparse
 import json
 import sys
-from collections.abc import Generator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
 from gamec._batch.executors import check_choice, open_executor
 from gamec._batch.remote import RemoteGame, fingerprint
 from gamec._batch.sweep import progress, rows_elsewhere, rows_here
-from gamec._batch.sweep_rows import Row, RowMaker, as_json, columns_for, reshaping_labels, whole_params
+from gamec._batch.sweep_rows import Row, RowMaker, as_json, columns_for, reshaping_labels, shapes, whole_params
 from gamec._batch.sweep_store import Store, open_store
 from gamec._commands import common
 from gamec._commands.assignments import assignments
@@ -31,7 +31,7 @@ _LOAD_ATTEMPTS = 5  # points, spread over the grid, as each costs a compilation
 
 def run(arguments: argparse.Namespace) -> int:
     check_choice(arguments.jobs, arguments.cluster)
-    common.check_outputs(arguments, (".csv", ".json"), arguments.start)
+    common.check_outputs(arguments, (".csv", ".json"))
     saved_in = arguments.output if common.suffix(arguments.output) == ".csv" else None
     if arguments.resume and not saved_in:
         raise GameError("--resume needs the file that the rows were saved in: add -o FILE.csv")
@@ -84,13 +84,20 @@ def _row_maker(game: CompiledGame, grid: Grid, arguments: argparse.Namespace) ->
     if not (assessment := registry.assess(arguments.method, game.runnable())).applies:
         raise GameError(f"{arguments.method} cannot take this model: {assessment.reason}", file=arguments.model)
     return RowMaker(
-        columns_for(game, grid),
+        columns_for(_protected(arguments, shapes(game, grid)), grid),
         arguments.method,
         replace(settings, start=None, start_duals=None),
         read_point_file(arguments.start) if arguments.start else None,
         reshaping,
         fingerprint(game, arguments.externs, settings.tol, settings.atol, ignoring=grid.labels),
     )
+
+
+def _protected(arguments: argparse.Namespace, games: Iterable[CompiledGame]) -> Iterator[CompiledGame]:
+    """A swept param may choose the data file."""
+    for game in games:
+        common.protect_data(arguments, game)
+        yield game
 
 
 def _fill(store: Store, rows: Generator[Row], total: int, known: list[str], *, prints_rows: bool) -> None:
@@ -114,7 +121,11 @@ def _finish(store: Store, game: CompiledGame, maker: RowMaker, grid: Grid, argum
         text = f'{{"rows": [\n{rows}\n]}}\n'
         sys.stdout.write(text if arguments.json else "")
         if writes_json:
-            write_text(arguments.output, text)
+            try:
+                write_text(arguments.output, text)
+            except GameError:
+                sys.stdout.write("" if arguments.json else text)  # the rows exist nowhere else
+                raise
     if arguments.plot:
         from gamec._plots import pictures, series
 

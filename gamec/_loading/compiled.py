@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from gamec.dsl.build import build
 from gamec.dsl.given import entries_for
 from gamec.dsl.labels import is_text
 from gamec.dsl.model import Table
+from gamec.grammar.deadline import OutOfTime, no_time_limit, time_limit
 from gamec.grammar.decoding import read_text
 from gamec.grammar.errors import GameError, Source
 from gamec.grammar.parser import parse
@@ -108,23 +110,26 @@ class CompiledGame:
         if not problem.program.has_externs and not problem.model.is_system:
             from gamec.compiler.convexity.players import concavity_warnings, convex_players
 
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), suppress(OutOfTime):
                 warnings += [] if convex_players(problem).all() else concavity_warnings(problem)
         result = ResultRecord(problem, outcome, warnings)
         if problem.model.externs and problem.model.values and not outcome.interrupted:
             from gamec.backends.core.externs import ledger_of
 
-            result.to_dict()  # a black box that only a reported let calls may fail here
+            with no_time_limit():
+                result.to_dict()  # a black box that only a reported let calls may fail here
             if (ledger := ledger_of(problem)).has_failed and ledger.halted and ledger.halted not in result.message:
                 result.warnings.append(ledger.halted)
         return result
 
     def solve(self, method: str, settings: Settings, observer: Observer | None = None) -> ResultRecord:
         problem = self.runnable()
-        return self.result(problem, solve(problem, method, settings, observer))
+        with time_limit(settings.time_limit):
+            return self.result(problem, solve(problem, method, settings, observer))
 
     def verify(self, point: PointLike, settings: Settings) -> ResultRecord:
         from gamec.backends.verify import verify
 
         problem = self.runnable()
-        return self.result(problem, verify(problem, *read_point(problem, point, whole=True), settings))
+        with time_limit(settings.time_limit):
+            return self.result(problem, verify(problem, *read_point(problem, point, whole=True), settings))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gamec.backends.core.status import Status
 from gamec.backends.driver import Outcome
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -62,6 +63,15 @@ def _labelled(section: Section) -> dict[str, Any]:
 def _entry(value: float) -> float | str | None:
     label = decode(value) if math.isfinite(value) else None
     return label if isinstance(label, str) else _finite(value)
+
+
+def empty_fields(method: str | None, message: str, seconds: float) -> dict[str, Any]:
+    """The JSON of a run that ended before the model was known."""
+    return dict.fromkeys(FIELDS) | {
+        **{name: {} for name in (*KINDS, "gains", "scales")},
+        "status": Status.NOT_CONVERGED.value, "method": method, "iterations": 0,
+        "evaluations": {"gap": 0, "payoff": 0}, "seconds": seconds, "message": message, "warnings": [],
+    }  # fmt: skip
 
 
 class ResultRecord:

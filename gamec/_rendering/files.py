@@ -4,21 +4,55 @@ from __future__ import annotations
 
 import os
 import stat
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from gamec.grammar.errors import GameError
 
+_WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
-def check_writable(path: str, *inputs: str | None) -> None:
-    """Fail before a long run, not after it."""
-    target = Path(path)
-    if target.is_dir() or not target.resolve().parent.is_dir():
-        raise GameError("cannot write here: " + ("it is a folder" if target.is_dir() else "no such folder"), file=path)
-    if any(name and Path(name).resolve() == target.resolve() for name in inputs):
-        raise GameError("this would overwrite an input; choose another name", file=path)
+
+def is_same_file(first: str | Path, second: str | Path) -> bool:
+    """Through links and other spellings too. A device such as /dev/null holds nothing to lose."""
+    try:
+        return os.path.samefile(first, second) and os.path.isfile(first)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _draft_of(target: Path) -> Path:
+    """Its name is short, since the target's may be as long as the file system allows."""
+    return target.with_name(f".gamec.{os.getpid()}.{zlib.crc32(os.fsencode(target.name)):08x}.part")
+
+
+def check_writable(path: str) -> None:
+    """Fail before a long run, not after it: this tries all that `replacing` will need."""
+    try:
+        if reason := _obstacle(path):
+            raise GameError(f"cannot write here: {reason}", file=path)
+    except OSError as error:
+        raise GameError(f"cannot write here: {error.strerror}", file=path) from None
+
+
+def _obstacle(path: str) -> str | None:
+    target = Path(os.path.realpath(path))
+    if target.is_dir() or path.endswith(os.sep):
+        return "it is a folder"
+    with suppress(FileNotFoundError, NotADirectoryError):
+        mode = os.stat(path).st_mode
+        # Renaming would replace a read-only file, and an administrator could write to it.
+        if not (mode & _WRITABLE and os.access(path, os.W_OK)):
+            return "the file is read-only"
+        if not stat.S_ISREG(mode):
+            return None
+    if not target.parent.is_dir():
+        return "no such folder"
+    _draft_of(target).touch()
+    _draft_of(target).unlink()
+    return None
 
 
 @contextmanager
@@ -26,7 +60,7 @@ def replacing(path: str | os.PathLike[str], *, binary: bool = False) -> Iterator
     target = Path(path)
     is_device = target.exists() and not target.is_file()  # /dev/stdout or a pipe must not be replaced
     target = target if is_device else target.resolve()
-    draft = target if is_device else target.with_name(f".{target.name}.{os.getpid()}.part")
+    draft = target if is_device else _draft_of(target)
     try:
         with open(draft, "wb") if binary else open(draft, "w", encoding="utf-8", newline="") as file:
             yield file

@@ -9,6 +9,7 @@ from pytest import approx
 import gamec
 from gamec.backends.stages import leader
 from gamec.backends.stages.exact import Enumerated
+from gamec.grammar.deadline import time_limit
 
 LEADERS = EXAMPLES / "leaders"
 STACKELBERG = Path(example("stackelberg")).read_text(encoding="utf-8")
@@ -213,7 +214,8 @@ def test_verify_refuses(text, point, words):
 def test_verify_without_time_to_search_accepts_nothing():
     game = gamec.loads(SALES_TAX)
     x = np.array([0, 100 / 3, 70 / 3, 0])  # the followers' equilibrium with no tax
-    found = leader.certify_leader(game._problem, x, None, game._compiled.settings(time_limit=0))
+    with time_limit(0):
+        found = leader.certify_leader(game._problem, x, None, game._compiled.settings(time_limit=0))
     assert "not known whether state can do better" in found.fault
 
 
