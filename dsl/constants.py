@@ -92,9 +92,31 @@ class Data:
         with np.errstate(all="ignore"):
             row = int(np.argmin(np.isfinite(self.evaluate(expr, frame))))
         where = _describe_row(frame.only(t.free_indices(expr)), row)
+        if "invalid" in failure and (cause := self._infinite_input(expr, frame.take(np.array([row])))):
+            return f"a constant here has no value{where}: {cause}, and inf - inf, 0 * inf and inf / inf are undefined"
         if "overflow" in failure:
             return f"a constant here overflows{where}: the largest number is about 1.8e308"
         return f"a constant here has no value{where}: it divides by zero, or takes a log, root or power out of range"
+
+    def _infinite_input(self, expr: t.Expr, frame: Frame) -> str | None:
+        """An infinite entry that the expression reads in these rows."""
+        if isinstance(expr, t.Entry):
+            if not self._is_known(expr.table):
+                return None
+            positions = self.locate(expr, frame)
+            infinite = positions[np.isinf(self.values(expr.table)[positions])]
+            return self.describe_infinite(expr.table, int(infinite[0])) if len(infinite) else None
+        if isinstance(expr, t.Reduction):
+            parts = [(expr.body, self.expand(frame, expr.clauses)[0])]
+        elif isinstance(expr, t.Choice | t.Pick):
+            parts = [(branch, frame.take(rows)) for branch, rows in self.branches(expr, frame)]
+        else:
+            parts = [(operand, frame) for operand in expr.args]
+        return next(filter(None, (self._infinite_input(*part) for part in parts)), None)
+
+    def describe_infinite(self, table: Table, position: int) -> str:
+        cell = f" ({table.cells[position]})" if position in table.cells else ""
+        return f"{table.layout.name_at(table.name, position)} is {self.values(table)[position]:g}{cell}"
 
     def evaluate(self, expr: t.Expr, frame: Frame) -> Floats:
         check_time()

@@ -96,6 +96,7 @@ class Definitions:
         for label in labels[labels.index(table.name) if table.name in labels else 0 :]:  # the later of two wins
             if str(label).startswith(f"{table.name}["):
                 row, number = given.entry_for(label, self._overrides[label], table)
+                table.cells.pop(row, None)
                 if table.data is not None:
                     table.data = np.where(np.arange(table.layout.size) == row, number, table.data)
                     continue
@@ -130,13 +131,14 @@ class Definitions:
 
     def _read(self, call: s.Call, table: Table, scope: Scope) -> None:
         from gamec.dsl.data.files import read_grid, read_keyed
-        from gamec.dsl.data.numbers import CellText
+        from gamec.dsl.data.numbers import CellInfinity, CellText
 
         file, *columns = self._translator.texts(call, scope)
         folder, layout = self._translator.folder, table.layout
         if not columns:
             grid = read_grid(folder, file, [axis.keys() for axis in layout.axes])
             table.data = given.entries_for(table.name, grid, layout)
+            table.cells = dict.fromkeys(np.flatnonzero(np.isinf(table.data)).tolist(), file)
             return
         if len(columns) != layout.arity + 1:
             wanted = f"{layout.arity} key column(s) and then the value column"
@@ -144,6 +146,7 @@ class Definitions:
         keys = IndexSet(table.name, layout.columns).keys() if layout.axes else [()]
         values = read_keyed(folder, file, columns[:-1], columns[-1], keys)
         table.data = given.entries_for(table.name, values, Layout([IndexSet.range(1, len(keys))]))
+        table.cells = {k: value.cell for k, value in enumerate(values) if isinstance(value, CellInfinity)}
         if texts := [value for value in values if isinstance(value, CellText)][:1]:
             table.is_text, table.why_text = True, str(texts[0].not_a_number())
 

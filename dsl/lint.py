@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import sympy
 
 from gamec.dsl import terms as t
 from gamec.dsl.array_types import Floats
+from gamec.dsl.data.lookalikes import difference, lookalikes
 from gamec.dsl.expressions import Translator
 from gamec.dsl.labels import decode, encode, is_text
 from gamec.dsl.model import Constraint, Family, Model, Table, reach
@@ -18,6 +19,7 @@ from gamec.grammar.errors import Place
 
 Warn = Callable[[str, Place], None]
 _MOST_LABELS = 5000
+_MOST_LOOKALIKES = 5  # warnings; the last one counts the rest
 
 
 def review(translator: Translator) -> None:
@@ -36,6 +38,7 @@ def review(translator: Translator) -> None:
     for members, place in translator.sets.items():
         if not members.size:
             warn(f"the set '{members.name}' is empty", place)
+    _labels_alike(translator)
     for left, right, place in translator.equalities:
         _labels_that_never_meet(translator, left, right, place)
         _labels_that_never_meet(translator, right, left, place)
@@ -97,6 +100,29 @@ def _owned_state(model: Model, constraint: Constraint, usage: Usage, warn: Warn)
             message = f"this equality defines '{table.name}', which only '{owner.name}' owns, so the other players"
             warn(f"{message} do not see their effect on it; define it with let {table.name} = ...", constraint.place)
             return
+
+
+def _labels_alike(translator: Translator) -> None:
+    """`Alpha` beside `alpha` makes two firms of one."""
+    found: dict[frozenset[str], tuple[str, Place]] = {}
+    for name, codes, place in _lists_of_labels(translator):
+        for first, second in lookalikes(str(decode(code)) for code in dict.fromkeys(codes[is_text(codes)].tolist())):
+            message = f"'{name}' holds both {first!r} and {second!r}, which differ only in {difference(first, second)}"
+            found.setdefault(frozenset((first, second)), (message, place))
+    for count, (message, place) in enumerate(list(found.values())[:_MOST_LOOKALIKES], start=1):
+        more = f", and so do {len(found) - count:,} more pairs" if count == _MOST_LOOKALIKES < len(found) else ""
+        translator.warn(f"{message}{more}; they count as two, so spell them alike if they are one", place)
+
+
+def _lists_of_labels(translator: Translator) -> Iterator[tuple[str, Floats, Place]]:
+    for members, place in translator.sets.items():
+        columns = [column for column, has_text in zip(members.columns, members.has_text, strict=True) if has_text]
+        if len(columns) == 2 and np.isin(columns[0], columns[1]).any():  # the two ends of arcs
+            columns = [np.concatenate(columns)]
+        yield from ((members.name, column, place) for column in columns)
+    for table in translator.model.params.values():
+        if table.is_text:
+            yield table.name, translator.data.values(table), table.place
 
 
 def _labels_that_never_meet(translator: Translator, side: t.Expr, other: t.Expr, place: Place) -> None:

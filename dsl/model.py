@@ -79,6 +79,7 @@ class Table(_Numbered):
     is_text: bool = False
     offset: int = 0  # of a variable in x, or of a multiplier among all multipliers
     why_text: str = ""  # where its text came from, for the message if it is used as a number
+    cells: dict[int, str] = field(default_factory=dict)  # where in a file each infinite entry stands
     # What is already certain about the body, which spares `unknown_in` a walk down a long chain of lets.
     is_constant: bool = False
     unknown: str | None = None

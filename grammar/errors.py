@@ -88,7 +88,7 @@ def raise_together(errors: Sequence[GameError]) -> None:
 def did_you_mean(name: str, known: Iterable[str]) -> str:
     """A hint to append to a message, or nothing."""
     names = list(known)
-    twins = [other for other in names if other != name and _appearance(other) == _appearance(name)]
+    twins = [other for other in names if other != name and appearance(other) == appearance(name)]
     if twins:
         typed, meant = next((a, b) for a, b in zip_longest(name, twins[0], fillvalue=" ") if a != b)
         return f"; did you mean '{twins[0]}'? Here '{typed}' is {_script(typed)}, and there it is {_script(meant)}"
@@ -96,7 +96,7 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     return f"; did you mean '{close[0]}'?" if close else ""
 
 
-def _appearance(name: str) -> str:
+def appearance(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFKC", name).translate(_LOOKALIKES)
 
 

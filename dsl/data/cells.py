@@ -15,6 +15,8 @@ Cell = str | float
 _TYPOGRAPHY = str.maketrans("\xa0\u202f\u2009\u2007", "    ", "\u200b\u200e\u200f\u2060\ufeff\xad")
 _SIGNS = str.maketrans("−–‒－’", "----'")
 _WHOLE = re.compile(r"([-+]?(?:0|[1-9][0-9]{0,14}))(?:[.,]0+)?")
+# As spreadsheets and NumPy write them. With no sign, 2E1 is more likely the name of a room or a part.
+_SCIENTIFIC = re.compile(r"[-+]?[0-9](?:[.,][0-9]{1,20})?[eE]\+[0-9]{1,3}")
 _PADDED = re.compile(r"0[0-9]{1,14}")
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?) ?(?P<before>[$€£¥₽₹]?) ?(?P<late_sign>[-+]?)"
@@ -61,6 +63,9 @@ def to_label(cell: Cell) -> Label:
         return int(cell) if cell.is_integer() and abs(cell) < 1e15 else f"{cell:.16g}"
     text = tidy(cell)
     whole = _WHOLE.fullmatch(text.replace("−", "-"))
+    if not whole and _SCIENTIFIC.fullmatch(text):
+        number = float(text.replace(",", "."))
+        return int(number) if number.is_integer() and abs(number) < 1e15 else text
     # 1,000 may be a thousand, so it is not the key 1.
     return int(whole[1]) if whole and not text.endswith(",000") else text
 

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from gamec.dsl.data.cells import Key, show_key
+from gamec.dsl.data.cells import Key, show_cell, show_key, show_some
 from gamec.dsl.data.grids import grid_of
 from gamec.dsl.data.numbers import read_values
 from gamec.dsl.data.sheets import Sheet, first_rows, likely_delimiters, read_workbook, split_text
-from gamec.dsl.data.tables import HEADER_ROWS, find_header, find_table, match_keys, without_total
+from gamec.dsl.data.tables import HEADER_ROWS, find_header, find_table, match_keys, no_such_column, without_total
 from gamec.grammar.deadline import check_time
 from gamec.grammar.decoding import decode, read_bytes
 from gamec.grammar.errors import GameError
@@ -118,13 +118,29 @@ def _sheet(folder: Path, file: str, columns: Sequence[str]) -> Sheet:
         raise GameError(f'an .npy file has no named columns; write param A[...] = read("{file}")', file=name)
     data = read_bytes(path, "data file")
     if path.suffix.lower() in _WORKBOOKS:
-        return _read_workbook(name, data, title)
+        sheet = _read_workbook(name, data, title)
+        if columns and find_header(sheet.rows, columns) is None:
+            _point_to_other_sheet(sheet, path, data, file, columns)
+        return sheet
     text = decode(data, name, "data file")
     delimiters = likely_delimiters(text)
     if columns and len(delimiters) > 1:
         fitting = (d for d in delimiters if find_header(first_rows(name, text, d, HEADER_ROWS), columns) is not None)
         return _split_text(name, text, next(fitting, delimiters[0]))
     return _split_text(name, text, delimiters[0])
+
+
+def _point_to_other_sheet(sheet: Sheet, path: Path, data: bytes, file: str, columns: Sequence[str]) -> None:
+    """It is not read unasked: several sheets may have the same columns, one for each scenario."""
+    fitting = [
+        t for t in sheet.other_sheets if find_header(read_workbook(str(path), data, t).rows, columns) is not None
+    ]
+    if fitting:
+        error, book = no_such_column(sheet, columns), file[: file.rindex(path.name) + len(path.name)]
+        where = f"the sheet {show_cell(fitting[0])} has it"
+        where += f" (as {'do' if fitting[2:] else 'does'} {show_some(map(show_cell, fitting[1:]))})" * bool(fitting[1:])
+        message = f'{error.message.partition("; did you mean")[0]}; {where}: write "{book}#{fitting[0]}"'
+        raise GameError(message, file=error.file, line=error.line)
 
 
 def _read_npy(path: Path, shape: tuple[int, ...]) -> NDArray[np.float64]:

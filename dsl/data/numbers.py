@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 
@@ -23,6 +24,12 @@ class CellText(str):
     """A label from a value column. It can name its cell if the model goes on to compute with it."""
 
     not_a_number: Callable[[], GameError]
+
+
+class CellInfinity(float):
+    """It can name its cell if it goes on to leave a payoff undefined."""
+
+    cell: str
 
 
 def read_numbers(sheet: Sheet, cells: Sequence[Cell], complain: Complaint) -> list[float]:
@@ -52,8 +59,14 @@ def read_values(sheet: Sheet, cells: Sequence[Cell], complain: Complaint) -> lis
         text.not_a_number = lambda: complain(position, _not_a_number(sheet, text))
         return text
 
+    def located(position: int, value: float) -> float:
+        if math.isinf(value):
+            where, value = complain(position, ""), CellInfinity(value)
+            value.cell = f"{os.path.basename(where.file or '')}, {where.message.removesuffix(': ')}"
+        return value
+
     values = _settle(sheet, cells, numbers, complain)
-    return [label(k) if value is None or is_code(cells[k]) else value for k, value in enumerate(values)]
+    return [label(k) if value is None or is_code(cells[k]) else located(k, value) for k, value in enumerate(values)]
 
 
 def _plain_numbers(sheet: Sheet, cells: Sequence[Cell], codes_are_text: bool) -> list[float] | None:

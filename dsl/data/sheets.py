@@ -30,6 +30,7 @@ class Sheet:
     row_numbers: Sequence[int] = field(repr=False)
     delimiter: str = ""
     commas_in_cells: bool = True
+    other_sheets: Sequence[str] = ()  # of its workbook
 
     def cell(self, row: int, column: int) -> Cell:
         cells = self.rows[row]
@@ -125,7 +126,9 @@ def read_workbook(name: str, data: bytes, wanted: str | None) -> Sheet:
         raise GameError(message, file=name) from None
     filled = [(n, [_plain(c) for c in row]) for n, row in enumerate(table, 1) if row.count("") < len(row)]
     filled = [(n, row) for n, row in filled if not all(map(is_blank, row))]
-    return Sheet(name if wanted is None else f"{name}#{title}", [row for _, row in filled], [n for n, _ in filled])
+    rows, numbers, others = [row for _, row in filled], [n for n, _ in filled], [s.name for s in sheets]
+    others.remove(title)
+    return Sheet(name if wanted is None else f"{name}#{title}", rows, numbers, other_sheets=others)
 
 
 def _check_extent(name: str, data: bytes) -> None:

@@ -57,7 +57,7 @@ def find_header(rows: Sequence[Sequence[Cell]], names: Sequence[str]) -> int | N
 def find_table(sheet: Sheet, names: Sequence[str]) -> Table:
     header = find_header(sheet.rows, names)
     if header is None:
-        raise _no_such_column(sheet, names)
+        raise no_such_column(sheet, names)
     columns = [_column(sheet, header, name) for name in names]
     titles = sheet.rows[header]
     rows = [k for k in range(header + 1, len(sheet.rows)) if sheet.rows[k] != titles and not is_remark(sheet.rows[k])]
@@ -141,7 +141,7 @@ def _column(sheet: Sheet, header: int, name: str) -> int:
     return matches[0]
 
 
-def _no_such_column(sheet: Sheet, names: Sequence[str]) -> GameError:
+def no_such_column(sheet: Sheet, names: Sequence[str]) -> GameError:
     if not sheet.rows:
         return sheet.error("the data file is empty")
     wanted = {_simple(name) for name in names}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import json
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +48,17 @@ class Result:
         if name != "_record" and name in self._record.extras:  # a copy is asked before it has its record
             return self._record.extras[name]
         raise AttributeError(f"a result has no field {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in FIELDS:
+            self._record.set_field(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __copy__(self) -> Result:
+        twin = Result(copy.copy(self._record))
+        vars(twin).update({name: value for name, value in vars(self).items() if name != "_record"})
+        return twin
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *FIELDS, *self._record.extras]
@@ -140,18 +153,21 @@ class Report:
 
     def __init__(self, record: ReportRecord) -> None:
         self._record = record
-        vars(self).update(record.to_dict())
+        fields = record.to_dict()
+        self._names = list(fields)
+        vars(self).update(fields)
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"a report has no field {name!r}")
 
     def to_dict(self, latex: bool = False) -> dict[str, Any]:
         """Return the fields of `gamec check --json`. With `latex`, the formulas are in LaTeX."""
-        return self._record.to_dict(latex)
+        fields = {name: copy.deepcopy(getattr(self, name)) for name in self._names}
+        return fields | self._record.formula_fields(latex=True) if latex else fields
 
     def to_json(self, latex: bool = False) -> str:
         """Return the text of `gamec check --json`. With `latex`, the formulas are in LaTeX."""
-        return self._record.to_json(latex)
+        return json.dumps(self.to_dict(latex), indent=2, allow_nan=False)
 
     def to_latex(self) -> str:
         """Return the report as a whole LaTeX document."""

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gamec._loading.infinities import reject_harmful_infinities
 from gamec._loading.points import PointLike, read_entries, read_point
 from gamec._records.recipe import Externs, Recipe
 from gamec._records.result import ResultRecord
@@ -93,6 +94,7 @@ class CompiledGame:
 
     def runnable(self) -> Problem:
         """The problem, with its black boxes wrapped for one run."""
+        reject_harmful_infinities(self.problem)
         if not self.problem.model.externs and not self.recipe.externs:
             return self.problem
         from gamec.backends.core.externs import with_externs

@@ -53,9 +53,6 @@ class ReportRecord:
         return sections
 
     def to_dict(self, latex: bool = False) -> dict[str, Any]:
-        def written(formula: Formula | None) -> str | None:
-            return None if formula is None else formula.latex if latex else formula.text
-
         return {
             "players": {
                 name: {"concavity": found.verdict, "strict": found.strict, **self._evidence(found)}
@@ -67,12 +64,20 @@ class ReportRecord:
             **{name: _truth(found) if name in _BOOLEANS else found.verdict for name, found in self.findings.items()},
             "reasons": {name: found.reason for name, found in self.findings.items() if found.reason},
             "matrices": copy.deepcopy(self.matrices),
+            **self.formula_fields(latex),
+            "methods": copy.deepcopy(self.methods),
+        }
+
+    def formula_fields(self, latex: bool) -> dict[str, Any]:
+        def written(formula: Formula | None) -> str | None:
+            return None if formula is None else formula.latex if latex else formula.text
+
+        return {
             "phi": written(self.formulas.phi),
             "nikaido_isoda": written(self.formulas.nikaido_isoda),
             "potential_function": written(self._potential),
             "lagrangians": {name: written(formula) for name, formula in self.formulas.lagrangians.items()},
             "kkt": list(map(written, self.formulas.kkt)),
-            "methods": copy.deepcopy(self.methods),
         }
 
     def to_json(self, latex: bool = False) -> str:

@@ -117,6 +117,12 @@ class ResultRecord:
             self._by_label[name] = _labelled(self.sections[name])
         return self._by_label[name]
 
+    def set_field(self, name: str, value: Any) -> None:
+        if name in (*KINDS, "gains"):
+            self._by_label = {**self._by_label, name: value}  # a copy of this record shares the old dict
+        else:
+            setattr(self, name, value)
+
     @cached_property
     def scales(self) -> dict[str, float]:
         """What `tol` multiplies, by player and by constraint; a constraint named like a player is `constraint NAME`."""

@@ -1,5 +1,6 @@
 """What users stored with a release, and the programs that they wrote against it, keep working."""
 
+import copy
 import csv
 import json
 import shutil
@@ -62,3 +63,16 @@ def test_a_stored_sweep_resumes_and_keeps_its_rows(capsys, tmp_path):
 def test_the_public_surface_has_lost_nothing():
     released = set((V1 / "surface.txt").read_text(encoding="utf-8").splitlines())
     assert released and sorted(released - surface(V1)) == []
+
+
+def test_a_changed_field_shows_in_the_json():
+    game = gamec.loads("player p { var x in [0, 1]  maximize x }")
+    result, report = game.solve(), game.check()
+    twin = copy.copy(result)
+    result.message, result.variables, report.unique = "checked", {"x": 0.5}, "assumed"
+    result.warnings.append("rounded")
+    report.players["p"]["reason"] = "linear"
+    fields = result.to_dict()
+    assert (fields["message"], fields["variables"], fields["warnings"]) == ("checked", {"x": 0.5}, ["rounded"])
+    assert twin.variables == {"x": 1} and twin.message != "checked"
+    assert report.to_dict(latex=True)["unique"] == "assumed" and '"linear"' in report.to_json()
