@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, reduce
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.kernels import Argument, Kernel, Monomial, argument, kernel_of
 from gamec.compiler.graph.nodes import Operand, Part
-from gamec.dsl.array_types import Ints
+from gamec.dsl.array_types import Bools, Ints
 from gamec.dsl.functions import FUNCTIONS, Apply, apply
 from gamec.dsl.sets import spread
 from gamec.dsl.terms import Expr
@@ -75,6 +75,10 @@ class Expansion:
         self.cache: dict[object, object] = {}
         self.adopted: set[g.Node] = set()
         self._settle_degrees()
+
+    def copied(self, marks: Mapping[g.Node, Bools]) -> dict[g.Node, Bools]:
+        """Marks on entries of the original nodes, moved to the nodes that stand for them here."""
+        return {new.node: mark for old, mark in marks.items() if (new := self._new.get(old)) and new.index is None}
 
     def _changed(self, operand: Operand) -> Operand:
         new = self._new[operand.node]

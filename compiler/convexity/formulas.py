@@ -71,11 +71,13 @@ class Formula:
 
     def proves(self, ranges: Ranges, rows: Ints | None, curved: Curved, allowance: Allowance | None) -> Bools:
         """For the given rows of `entries`. Boxes are subdivided if there is an allowance for it."""
-        count = len(self.entries if rows is None else rows)
+        count, fenced = len(self.entries if rows is None else rows), self._fenced(ranges, rows)
         try:
             # One box around a whole family often serves all its members.
             for as_one in (True, False) if count > 1 else (True,):
-                proved = self._proves(self._box(ranges, rows, as_one), rows, 1 if as_one else count, curved, allowance)
+                box = self._box(ranges, rows, as_one)
+                box.positive = fenced
+                proved = self._proves(box, rows, 1 if as_one else count, curved, allowance)
                 if proved.all():
                     break
         except TooHard:
@@ -91,13 +93,14 @@ class Formula:
                 found[open_rows] = claim.holds_on_parts(some, len(open_rows), allowance)
             return found
 
-        box.positive = self._restricted(box)
+        fenced, box.positive = box.positive, box.positive | self._restricted(box)
         proved: Any = np.True_
         for claim in self._minors():
             if not (proved := proved & holds(claim)).any():
                 return proved
         for singularity in self.inlining.singularities:
-            if not (proved := proved & self._is_regular(singularity, box)).any():
+            is_fenced = self.algebra.grouped(singularity.base).atom in fenced
+            if not (is_fenced or (proved := proved & self._is_regular(singularity, box)).any()):
                 return proved
         composed = proved
         for leaf in self.moving:
@@ -109,6 +112,24 @@ class Formula:
                 convex = rises & curved(operand, 1, rises)
                 composed = convex | (falls & curved(operand, -1, falls & ~convex))
         return composed
+
+    def _fenced(self, ranges: Ranges, rows: Ints | None) -> frozenset[Atom]:
+        """Affine bases that constraints keep positive, which leaves a convex part of the box."""
+        found = set()
+        for singularity in (
+            self.inlining.singularities
+            if ranges.positive and max(self.inlining.moving.values(), default=0) == 1
+            else ()
+        ):
+            pole, atom = singularity.pole, self.algebra.grouped(singularity.base).atom
+            if (
+                atom
+                and pole
+                and pole.node in ranges.positive
+                and ranges.positive[pole.node][pole.at(rows).positions].all()
+            ):
+                found.add(atom)
+        return frozenset(found)
 
     def _restricted(self, box: Box) -> frozenset[Atom]:
         """Bases that keep the one moving leaf to a half-line, outside which the formula is undefined."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from gamec.dsl.array_types import Ints
 from gamec.dsl.functions import REALS
 from gamec.dsl.terms import Expr, Index
 
+T = TypeVar("T")
 MAX_MOVING = 3  # a Hessian of n leaves has 2^n principal minors
 _MAX_SHAPES = 12  # each shape is a formula to prove
 _MAX_VISITS = 120  # a longer formula's second derivative would be too large to use
@@ -34,7 +36,7 @@ DEEP, RIVALS, LUMPED = Depth("all", MAX_MOVING, False), Depth("all", MAX_MOVING,
 STEP, KERNEL = Depth("step", 1, False), Depth("kernel", 1, False)
 
 
-class _Uneven(Exception):
+class Uneven(Exception):
     """The entries differ in shape, as their labels do."""
 
     def __init__(self, labels: Ints) -> None:
@@ -47,6 +49,7 @@ class Singularity:
 
     base: Polynomial
     exponent: Polynomial | None
+    pole: Operand | None = None  # the base, if it is that of a power or a logarithm
 
 
 def _identity(operand: Operand) -> object:
@@ -109,7 +112,7 @@ class Inlining:
             return Polynomial.of(simplest(number))
         degrees = self._expansion.degrees(operand)
         if (moves := bool(degrees.any())) and not degrees.all():
-            raise _Uneven((degrees > 0).astype(np.intp))
+            raise Uneven((degrees > 0).astype(np.intp))
         is_open = (
             node is self._top
             or depth.reach == "all"
@@ -129,14 +132,15 @@ class Inlining:
         if node.function is None:
             number = values[1].number
             if moves and (number is None or number < 0 or number.denominator != 1):
-                self.singularities.append(Singularity(*values))
+                self.singularities.append(Singularity(values[0], values[1], node.operands[0].at(operand.index)))
             return algebra.power(*values)
         if moves and node.function.domain is None:
             raise TooHard
         ends = zip(node.function.domain or REALS, (values[0], -values[0]), (-1, 1), strict=True)
         margins = [side + Polynomial.of(simplest(sign * end)) for end, side, sign in ends if math.isfinite(end)]
         if moves:
-            self.singularities += [Singularity(margin, None) for margin in margins]
+            pole = node.operands[0].at(operand.index) if node.function.is_logarithm else None
+            self.singularities += [Singularity(margin, None, pole) for margin in margins]
         if moves and node.function.poles:
             self.singularities.append(Singularity(algebra.call(node.function.poles, values[0]), Polynomial.of(-1)))
         return algebra.call(node.operation, algebra.grouped(values[0]) if margins else values[0])
@@ -150,7 +154,7 @@ class Inlining:
             moving, still = np.bincount(rows[moves], minlength=count), np.bincount(rows[~moves], minlength=count)
             shapes = np.minimum(moving, self._depth.listed + 1) * 3 + np.minimum(still, 2)
             if (shapes != shapes[0]).any():
-                raise _Uneven(shapes)
+                raise Uneven(shapes)
             for chosen, many, most in ((moves, moving[0], self._depth.listed), (~moves, still[0], 1)):
                 if many > most:
                     total = total + self._lump(part, rows[chosen], terms[chosen], count, int(degrees[chosen].max()))
@@ -177,16 +181,20 @@ class Inlining:
 
 
 def inlinings(expansion: Expansion, node: g.Node, entries: Ints, depth: Depth) -> list[Inlining]:
-    """One for each shape among the entries. Entries that are too hard are left out."""
+    return by_shape(entries, lambda some: Inlining(expansion, node, some, depth))
+
+
+def by_shape(entries: Ints, read: Callable[[Ints], T]) -> list[T]:
+    """One reading for each shape among the entries. Entries that are too hard are left out."""
     found, pending = [], [entries]
     for _ in range(2 * _MAX_SHAPES):
         if not pending:
             break
         entries = pending.pop()
         try:
-            found.append(Inlining(expansion, node, entries, depth))
-        except _Uneven as uneven:
+            found.append(read(entries))
+        except Uneven as uneven:
             pending.extend(entries[uneven.labels == label] for label in np.flatnonzero(np.bincount(uneven.labels)))
-        except TooHard:
+        except (TooHard, RecursionError):
             pass
     return found

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gamec.compiler.convexity.expansion import Expansion
+from gamec.compiler.convexity.feasible import within_rows
 from gamec.compiler.convexity.prover import Prover
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.intervals.arithmetic import Interval
@@ -52,13 +53,17 @@ def proved_rows(prover: Prover, rows: g.Operand, is_equality: Bools) -> Bools:
 def convex_players(problem: Problem, at: Floats | None = None, duals: Floats | None = None) -> Bools:
     """Whose loss and inequalities are convex in its own variables, and equalities affine, wherever its rivals are.
 
-    With `at` or `duals`, only where the rivals, the fixed(...) values or the multipliers are those given.
+    With `at` or `duals`, only where the rivals, the fixed(...) values or the multipliers are those given. With `at`,
+    also only on the moves that meet the player's own affine rows, unless those are priced.
     """
     if "convex players" not in problem.cache:
         problem.cache["convex players"] = _proved_or_recalled(problem)
     proved: Bools = problem.cache["convex players"]
     if (at is not None or duals is not None) and not proved.all():
-        return proved | _convex_players(problem, ranges_of(problem, at, duals), ~proved)
+        ranges = ranges_of(problem, at, duals)
+        if at is not None:
+            ranges = within_rows(problem, own_expansion(problem.program), ranges, shared=False, at=at)
+        return proved | _convex_players(problem, ranges, ~proved)
     return proved.copy()
 
 
@@ -86,24 +91,30 @@ def _constant_hessian(problem: Problem) -> Floats | None:
 
 
 def _convex_players(problem: Problem, ranges: Ranges, need: Bools) -> Bools:
-    program = problem.program
-    expansion, responses = own_expansion(program), program.responses
-    prover, (losses, rows) = Prover(expansion, ranges, SOLVE_EFFORT), expansion.outputs
-    proved = need.copy()
-    if expansion.highest(rows.node) > 1:
+    prover = Prover(own_expansion(problem.program), ranges, SOLVE_EFFORT)
+    proved = need & convex_sets(problem, prover)
+    return proved & prover.convex(prover.expansion.outputs[0], proved, hopeless=lambda: _seems_bent(problem, ranges))
+
+
+def convex_sets(problem: Problem, prover: Prover) -> Bools:
+    """Whose rows, shared or not, leave it a convex set of moves. The prover is on the own expansion."""
+    program, rows, proved = problem.program, prover.expansion.outputs[1], np.ones(problem.players, dtype=bool)
+    if prover.expansion.highest(rows.node) > 1:
+        responses = program.responses
         proved[responses.players[~proved_rows(prover, rows, program.is_equality[responses.rows])]] = False
     if program.semi_infinite:
         from gamec.compiler.convexity.semi_infinite import convex_semi_infinite
 
         proved &= convex_semi_infinite(problem).players
-    return proved & prover.convex(losses, proved, hopeless=lambda: _seems_bent(problem, ranges))
+    return proved
 
 
 def _seems_bent(problem: Problem, ranges: Ranges) -> Bools:
     """Sampling spares the slow proofs where they cannot succeed."""
     from gamec.compiler.convexity.witnesses import loss_search
 
-    search = loss_search(problem, np.arange(problem.players), constrained=False)
+    box = ranges.boxes[problem.program.w]
+    search = loss_search(problem.with_bounds(box.lo, box.hi), np.arange(problem.players), constrained=False)
     if search is None:
         return np.zeros(problem.players, dtype=bool)
     search.pinned = {

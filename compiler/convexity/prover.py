@@ -19,6 +19,7 @@ from gamec.compiler.convexity.inlining import DEEP, KERNEL, LUMPED, RIVALS, STEP
 from gamec.compiler.convexity.interval_derivatives import Derivatives
 from gamec.compiler.convexity.interval_matrices import Sparse, definiteness
 from gamec.compiler.convexity.powers import Powers
+from gamec.compiler.convexity.shares import convex_shares
 from gamec.compiler.convexity.signs import Allowance
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.deviation import distinct
@@ -122,6 +123,8 @@ class Prover:
         if self._stage != _SUBDIVIDING and (is_function or (is_step and self.expansion.highest(node) == BEYOND)):
             yield self._by_powers
         if self._stage == _THOROUGH:
+            if is_step and not is_function:
+                yield self._by_share
             yield from (partial(self._by_formula, depth, False) for depth in (LUMPED, KERNEL, STEP))
             if not is_step:
                 yield self._by_hessian
@@ -242,6 +245,10 @@ class Prover:
         }.get(node.operation, "the logarithm of a log-concave or log-convex term, as in log-sum-exp")
         self.reasons.append(f"one term is {form}")
         return proved
+
+    def _by_share(self, node: g.Node, sign: int, need: Bools) -> Bools:
+        self.reasons.append("one term is a proportional share y * h(T) / T of a total's convex cost or concave return")
+        return convex_shares(self, node, sign, need)
 
     def _by_hessian(self, node: g.Node, sign: int, need: Bools) -> Bools:
         proved = need.copy()

@@ -14,6 +14,7 @@ from gamec.compiler.graph.kernels import Tape
 from gamec.compiler.graph.loops import Loop
 from gamec.compiler.intervals import arithmetic as iv
 from gamec.compiler.intervals.arithmetic import Interval
+from gamec.dsl.array_types import Bools
 from gamec.grammar.deadline import check_time
 
 _MAX_SWEEPS = 60  # stopping early only leaves a state's range wider
@@ -21,10 +22,15 @@ _MAX_DEPTH = 30
 
 
 class Ranges:
-    """Boxes may have leading axes. An input that is not given, and an extern, may take any value."""
+    """Boxes may have leading axes. An input that is not given, and an extern, may take any value.
 
-    def __init__(self, binding: Binding, boxes: Mapping[g.Node, Interval]) -> None:
-        self.binding, self.boxes = binding, boxes
+    `positive` marks entries of nodes that are known to be so at every point that matters.
+    """
+
+    def __init__(
+        self, binding: Binding, boxes: Mapping[g.Node, Interval], positive: Mapping[g.Node, Bools] | None = None
+    ) -> None:
+        self.binding, self.boxes, self.positive = binding, boxes, positive or {}
         self._known = dict(boxes)
         self._depth = 0
 
@@ -49,6 +55,9 @@ class Ranges:
                     if older.serial < node.serial:
                         self.of(older)
             self._known[node] = self._compute(node).each(lambda end: g.widen(end, node.size))
+            if node in self.positive:
+                floor = np.where(self.positive[node], 0.0, -np.inf)
+                self._known[node] = self._known[node].each(partial(np.maximum, floor))
             self._depth -= 1
         return self._known[node]
 
