@@ -104,7 +104,6 @@ def layout_lines(game: SymbolicGame, printer: PythonPrinter) -> list[str]:
             if rows
             else f"{name} = np.zeros(0, bool)"
         )
-    block.write("NO_DUALS = np.zeros(len(CONSTRAINTS))")
     block.write("LOWER, UPPER = np.full(len(VARIABLES), -np.inf), np.full(len(VARIABLES), np.inf)")
     block.write("OWNER = np.zeros(len(VARIABLES), dtype=int)  # a position in PLAYERS")
     block.write("ROW_OWNER = np.zeros(len(CONSTRAINTS), dtype=int)  # the same, for a row that is not shared")

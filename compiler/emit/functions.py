@@ -19,8 +19,7 @@ from gamec.dsl.sets import Layout
 Vector = tuple[t.Expr, Layout, Sequence[t.Index]]
 AT_POINT, AT_TRIAL = "point, duals=NO_DUALS", "point, trial, duals=NO_DUALS"
 
-_PHI = '''@formula
-def phi(point, trial, duals=NO_DUALS):
+_PHI = '''def phi(point, trial, duals=NO_DUALS):
     """The normalized function Phi(point, trial): the weighted sum of `deviation_losses`."""
     return np.sum(WEIGHTS * deviation_losses(point, trial, duals), axis=0)
 
@@ -29,8 +28,7 @@ def nikaido_isoda(point, trial, duals=NO_DUALS):
     """The weighted sum of the players' gains from moving alone to their parts of `trial`."""
     return phi(point, point, duals) - phi(point, trial, duals)'''
 
-_DIFFERENCES = '''@formula
-def phi_gradient(point, trial, duals=NO_DUALS):
+_DIFFERENCES = '''def phi_gradient(point, trial, duals=NO_DUALS):
     """The gradient of Phi by `trial`, by differences within the bounds, since the model has black boxes."""
     slopes = np.zeros(len(VARIABLES))
     for k in np.flatnonzero(LOWER < UPPER):
@@ -46,7 +44,7 @@ def gradient(point, duals=NO_DUALS):
 
 
 def _definition(name: str, arguments: str, summary: str, block: Block) -> str:
-    return "\n".join(["@formula", f"def {name}({arguments}):", f'    """{summary}"""', *block.lines])
+    return "\n".join([f"def {name}({arguments}):", f'    """{summary}"""', *block.lines])
 
 
 class Functions:

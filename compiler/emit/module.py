@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import ast
-import re
-from importlib import resources
 
 from gamec.compiler.emit.data import Params, layout_lines
 from gamec.compiler.emit.functions import Functions
+from gamec.compiler.emit.helpers import Helpers, imports_for, names_in
 from gamec.compiler.emit.printing import PythonPrinter
 from gamec.compiler.emit.source import Identifiers, wrapped
 from gamec.compiler.problem.problem import Problem
@@ -61,28 +60,7 @@ def proximal(point, centre, step, duals=NO_DUALS, *, players=None, shared=False)
     """The argmin over w of step * Phi(point, w) + |w - centre|^2 / 2."""
     return argmin(*subproblem(point, duals, centre=centre, step=step, players=players, shared=shared), start=centre)'''
 
-_IMPORTS = """from __future__ import annotations
-
-import functools
-import itertools
-import json
-import re
-from collections.abc import Callable
-"""
-_NUMPY_IMPORTS = "from typing import Any\n\nimport numpy as np"
-_CVXPY_IMPORTS = """from typing import Any, NamedTuple
-
-import cvxpy as cp
-import numpy as np
-from scipy import optimize, sparse"""
-
-
-def _runtime(name: str) -> tuple[str, list[str]]:
-    """The source of a helper module below its imports, and the names that it defines."""
-    source = resources.files("gamec.compiler.emit").joinpath(name).read_text(encoding="utf-8")
-    definitions = [node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
-    body = "\n".join(source.splitlines()[definitions[0].lineno - 1 :])
-    return re.sub(r"  # (type: ignore|fmt: skip).*", "", body), [node.name for node in definitions]
+_SHORT_DATA = 20  # lines of sets and params that may stand before the formulas
 
 
 def _section(title: str, text: str) -> str:
@@ -100,8 +78,8 @@ def emit(problem: Problem, target: str) -> str:
 
 def _module(problem: Problem, is_convex: bool) -> str:
     model, game = problem.model, SymbolicGame(problem)
-    (arrays, array_names), (convex, convex_names) = _runtime("runtime_arrays.py"), _runtime("runtime_convex.py")
-    identifiers = Identifiers([*_OWN_NAMES.split(), *array_names, *convex_names])
+    arrays, convex = Helpers("runtime_arrays.py"), Helpers("runtime_convex.py")
+    identifiers = Identifiers([*_OWN_NAMES.split(), *arrays.names, *convex.names])
     printer = PythonPrinter(game, identifiers, is_convex)
     printer.name_the_users_tables()
     params, functions = Params(problem, printer), Functions(game, printer, identifiers)
@@ -113,15 +91,23 @@ def _module(problem: Problem, is_convex: bool) -> str:
     if model.externs:
         data.append(f"EXTERNS = {{}}  # give a function for each of {ascii(list(model.externs))}")
     contents = "best-response and proximal subproblems" if is_convex else "payoffs, constraints and gradients"
-    imports = "".join(f"\nimport {module}" for module in printer.modules if module != "np")
+    rows = sum(c.dual.layout.size for c in game.constraints if not c.semi_infinite)
+    code = "\n\n\n".join([f"NO_DUALS = np.zeros({rows})", *formulas])
+    defined = [node.name for node in ast.parse(code).body if isinstance(node, ast.FunctionDef)]
+    wrapping = "\n".join(f"{name} = formula({name})" for name in defined)
+    subproblems, labelled = _SUBPROBLEMS if is_convex else "", "\n".join(params.labelled.lines)
+    used = names_in("\n".join([code, subproblems, labelled, *layout, wrapping]))
+    array_helpers, convex_helpers = arrays.needed_for(used), convex.needed_for(used)
+    imports = imports_for(used | names_in(f"{array_helpers}\n{convex_helpers}"), printer.modules)
+    numbers = _section("Sets and params", "\n".join(data))
+    game_sections = [_section("The game", code), _section("Subproblems", subproblems)]
     sections = [
-        f"{_SUMMARY.format(contents=contents)}\n\n{_IMPORTS}{_CVXPY_IMPORTS if is_convex else _NUMPY_IMPORTS}{imports}",
-        _section("Sets and params", "\n".join(data)),
-        _section("Helpers: arrays with labels", arrays),
-        _section("Params by label, and those that are computed", "\n".join(params.labelled.lines)),
+        f"{_SUMMARY.format(contents=contents)}\n\n{imports}",
+        *([numbers, *game_sections] if numbers.count("\n") <= _SHORT_DATA else [*game_sections, numbers]),
+        _section("Helpers: arrays with labels", array_helpers),
+        _section("Helpers: from the formulas to CVXPY", convex_helpers),
+        _section("Params by label, and those that are computed", labelled),
         _section("Names and bounds", "\n".join(layout)),
-        _section("The game", "\n\n\n".join(formulas)),
-        _section("Subproblems", _SUBPROBLEMS if is_convex else ""),
-        _section("Helpers: from the formulas to CVXPY", convex if is_convex else ""),
+        _section("The game's functions take lists too", wrapping),
     ]
     return "\n\n\n".join(filter(None, sections)) + "\n"

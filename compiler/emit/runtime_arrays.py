@@ -1,4 +1,4 @@
-"""Copied, below its imports, into every emitted module. It must need nothing of gamec."""
+"""Each definition is copied into the emitted modules that use it. It must need nothing of gamec."""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
 """Runs the emitted modules, and compares their values with the compiler's own array graph."""
 
 import math
+import re
 import subprocess
 import sys
 import types
@@ -163,3 +164,16 @@ def test_the_command_writes_a_module_that_runs_without_gamec(tmp_path):
     script = "import sys; sys.modules['gamec'] = None; import market; print(market.payoffs([10, 10, 10]).tolist())"
     ran = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert ran.stdout.strip() == "[300.0, 200.0, 100.0]"
+
+
+@pytest.mark.parametrize("target", ["numpy", "cvxpy"])
+def test_the_formulas_come_first_and_no_helper_is_idle(target):
+    source = emit(example("market"), target)
+    assert source[: source.index("def payoffs")].count("\n") < 40
+    assert "def sum_over" in source and not re.search(r"def (prod_over|recursion|call|pick)\b", source)
+
+
+def test_long_data_follows_the_formulas():
+    problem = compiled("param c  player p { var x  minimize (x - sum(c))^2 }", params={"c": np.arange(2000) / 7})
+    source = emit(problem, "numpy")
+    assert source.index("def payoffs") < source.index("c = np.array")
