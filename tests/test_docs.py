@@ -78,3 +78,9 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
     targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_gallery_lists_every_example():
+    listed = set(re.findall(r"\(\.\./examples/(.*?)\)", (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")))
+    models = [path for ending in ("game", "nfg") for path in (ROOT / "examples").rglob(f"*.{ending}")]
+    assert {path.relative_to(ROOT / "examples").as_posix() for path in models} <= listed
