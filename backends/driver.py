@@ -126,6 +126,7 @@ class _Loop:
         self.count += iterate.is_step
         self._remember(iterate)
         if self._observer and (iterate.is_step or not self._has_begun):
+            iterate.attempt = max(1, len(self._run.tried)) + self._run.restarts
             self._observer(self.count, iterate)
         self._has_begun = True
         if iterate.check and not self._check(iterate).accepted:

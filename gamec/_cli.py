@@ -13,18 +13,32 @@ from gamec import __version__
 from gamec._commands.flags import COMMANDS
 from gamec.grammar.errors import GameError
 
-_STATUS = "exit status: 0 a certified answer, 1 none was found, 2 bad input or usage, 130 interrupted"
+_STATUS = "exit status: 0 a certified answer, 1 none found, 2 bad input, 130 interrupted"
+_EXAMPLE = """example: save this as duopoly.game, and run `gamec solve duopoly.game`
+  param a = 12
+  player firm[i in 1..2] { var q[i] >= 0  maximize (a - sum(q)) * q[i] }
+
+`gamec COMMAND --help` lists a command's flags."""
 
 
 def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "gamec", description="Equilibria of games with continuous strategies.", epilog=_STATUS
+        "gamec",
+        description="Equilibria of games with continuous strategies.",
+        epilog=f"{_EXAMPLE}\n\n{_STATUS}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"gamec {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (summary, add_flags) in COMMANDS.items():
-        # Abbreviations are off, or a new flag could break a script that shortens an old one.
-        command = commands.add_parser(name, help=summary, description=summary, epilog=_STATUS, allow_abbrev=False)
+    for name, (summary, add_flags, *example) in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=f"example:\n  {' '.join(['gamec', name, *example]).rstrip()}\n\n{_STATUS}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # or a new flag could break a script that shortens an old one
+        )
         if name in arguments[:1]:
             add_flags(command)
     return parser

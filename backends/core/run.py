@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -30,6 +30,7 @@ class Iterate:
     check: bool = False
     is_step: bool = True  # False for a point that is offered again, or that cost no step
     gains: Floats | None = None  # the method's own estimates, to report if no certificate can be finished
+    attempt: int = 0  # set by the driver: it changes where the method starts afresh
 
 
 class Stop(Exception):
@@ -48,6 +49,7 @@ class Run:
     certificate: Certificate | None = None  # of the last iterate that was checked
     # The driver's own: a method that works through callbacks hands its steps to this rather than yielding them.
     take: Callable[[Iterate], None] = lambda _: None
+    restarts: int = 0  # beyond those that `tried` lists
     began: float = field(default_factory=time.perf_counter)
 
     @cached_property
@@ -64,6 +66,12 @@ class Run:
     def start(self) -> Floats:
         """A point of the strategy sets: the user's start, filled in with central values."""
         return first_point(self.problem, self.given_start)
+
+    def each_start(self, starts: Iterable[Floats]) -> Iterator[Floats]:
+        """Counts them, so that a plot does not join one attempt's last point to the next one's first."""
+        for x in starts:
+            yield x
+            self.restarts += 1
 
     def check_time(self) -> None:
         if self.settings.time_limit is not None and (reason := overdue()):

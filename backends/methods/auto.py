@@ -42,7 +42,7 @@ def _with_formulas(run: Run) -> Iterator[Iterate]:
     problem, newton = run.problem, Newton(run)
     yield from newton.first_attempt()
     if problem.model.is_system:
-        for x in multistart(problem, run.rng, run.start, 5, decades=1):
+        for x in run.each_start(multistart(problem, run.rng, run.start, 5, decades=1)):
             yield from newton.attempt_from(least_violation(problem, x), None, "least squares")
     elif not convex_players(problem).all():
         yield Iterate(run.start, check=True, is_step=False)

@@ -37,7 +37,7 @@ def iterate(run: Run) -> Iterator[Iterate]:
 def _feasible_points(run: Run, starts: int) -> Iterator[Iterate]:
     oracle = Oracle(run.problem, run)
     feasible = oracle.joint_set()
-    for attempt, x in enumerate(multistart(run.problem, run.rng, run.start, starts)):
+    for attempt, x in enumerate(run.each_start(multistart(run.problem, run.rng, run.start, starts))):
         for point in feasible.approach(x, run.start if attempt else None):
             run.evaluations["payoff"] = max(oracle.ledger.calls.values(), default=0)
             yield Iterate(x := point)

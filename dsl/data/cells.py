@@ -13,7 +13,7 @@ Key = tuple[Label, ...]
 Cell = str | float
 
 _TYPOGRAPHY = str.maketrans("\xa0\u202f\u2009\u2007", "    ", "\u200b\u200e\u200f\u2060\ufeff\xad")
-_SIGNS = str.maketrans("−–‒－’", "----'")
+_SIGNS = str.maketrans("−–‒－’＋．％０１２３４５６７８９", "----'+.%0123456789")
 _WHOLE = re.compile(r"([-+]?(?:0|[1-9][0-9]{0,14}))(?:[.,]0+)?")
 # As spreadsheets and NumPy write them. With no sign, 2E1 is more likely the name of a room or a part.
 _SCIENTIFIC = re.compile(r"[-+]?[0-9](?:[.,][0-9]{1,20})?[eE]\+[0-9]{1,3}")

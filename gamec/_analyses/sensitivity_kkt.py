@@ -73,7 +73,8 @@ class Linearised:
         self._is_held = (on_lower | on_upper) & ~self._is_tied
         self._times = _product(system, point)
         self._factors: dict[bytes, Factors] = {}
-        self.is_undetermined = self._drifting(self._is_held) | self._drifting(self._is_held | self._is_tied)
+        drifts = self._drifting(self._is_held) | self._drifting(self._is_held | self._is_tied)
+        self.is_undetermined, self._is_dual_undetermined = (drifts[span] for span in system.conditions.spans[:2])
 
     def _factorized(self, held: Bools) -> Factors:
         if (key := held.tobytes()) not in self._factors:
@@ -83,13 +84,17 @@ class Linearised:
         return self._factors[key]
 
     def _drifting(self, held: Bools) -> Bools:
-        """The variables that move along the matrix's null space: what is lost of a vector on the way there and back."""
+        """The unknowns that move along the matrix's null space: what is lost of a vector on the way there and back."""
         probe = np.random.default_rng(0).uniform(1, 2, len(held)) * ~held
         try:
             lost = probe - self._factorized(held).solve(self._times(probe) * ~held, refinements=2)
         except Singular:
-            return ~held[: self._count]
-        return (np.abs(lost) > _FREE_TO_DRIFT)[: self._count] & ~held[: self._count]
+            return ~held
+        return (np.abs(lost) > _FREE_TO_DRIFT) & ~held
+
+    def determined(self) -> tuple[Floats, Floats]:
+        """The variables and the multipliers, NaN where the equations leave them free."""
+        return np.where(self.is_undetermined, np.nan, self.x), np.where(self._is_dual_undetermined, np.nan, self.duals)
 
     def tie(self) -> str | None:
         """One bound or constraint that is reached with a multiplier of 0, in the model's terms."""
@@ -103,8 +108,8 @@ class Linearised:
             return f"{problem.row_name(first - problem.size)} is tight with a multiplier of 0"
         return "a min, max or abs is about to switch"
 
-    def derivative(self, nearby: Nearby, step: float) -> Floats | None:
-        """Of the variables, on the side of `step`. None if the linear system cannot tell."""
+    def derivative(self, nearby: Nearby, step: float) -> tuple[Floats, Floats] | None:
+        """Of the variables and of the multipliers, on the side of `step`. None if the linear system cannot tell."""
         system, sign = self._system, np.sign(step)
         slopes = sign * self._partial_slopes(nearby, step)
         field, lower, upper = slopes[: system.size], *np.zeros((2, system.size))
@@ -123,7 +128,9 @@ class Linearised:
         is_rounding = np.abs(move) <= _ROUNDING * np.abs(move).max() * np.minimum(
             1.0, np.abs(self._point.z) / system.units
         )
-        return np.where(is_rounding, 0.0, sign * move * system.units)[: self._count]
+        rates = np.where(is_rounding, 0.0, sign * move * system.units)
+        x, duals = (rates[span] for span in system.conditions.spans[:2])
+        return np.where(self.is_undetermined, np.nan, x), np.where(self._is_dual_undetermined, np.nan, duals)
 
     def _partial_slopes(self, nearby: Nearby, step: float) -> Floats:
         """Of the equations and of the bounds, with the unknowns standing still."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +91,7 @@ class Game:
         seed: int = 0,
         start: Point | None = None,
         options: Mapping[str, object] | None = None,
-        sensitivity: bool = False,
+        sensitivity: bool | str | Sequence[str] = False,
     ) -> Result:
         """Find and certify an equilibrium, and return a `Result`.
 
@@ -108,16 +108,23 @@ class Game:
             seed: for random starts.
             start: a result, or a mapping as in `verify`, which may leave variables out.
             options: the method's own settings, by name.
-            sensitivity: add the field `sensitivity`, with the derivatives by each scalar param.
+            sensitivity: add the fields `sensitivity`, `payoff_sensitivity` and `value_sensitivity`: the derivatives by
+                the params that are named here or, with True, by all of them but large indexed ones.
         """
         limits = {"max_iter": max_iter, "max_evals": max_evals, "time_limit": time_limit}
         settings = self._compiled.settings(_unwrapped(start), tol=tol, atol=atol, seed=seed, options=options, **limits)
+        params = [sensitivity] if isinstance(sensitivity, str) else sensitivity
+        params = list(params) if isinstance(params, Sequence) else []
+        if params:
+            from gamec._analyses.sensitivity_params import named_entries
+
+            named_entries(self._compiled, params)  # a wrong name must not cost a run
         with deadline.time_limit(time_limit):
             result = self._compiled.solve(method, settings)
             if sensitivity:
                 from gamec._analyses.sensitivity import attach_sensitivity
 
-                attach_sensitivity(self._compiled, result)
+                attach_sensitivity(self._compiled, result, params)
         return Result(result)
 
     def solve_all(
@@ -171,21 +178,22 @@ class Game:
 
         return best_response(self._compiled, player, _unwrapped(point))
 
-    def sensitivity(self, result: Result, *params: str) -> dict[str, dict[str, float | None]]:
-        """Return the derivatives of an equilibrium, by param and then by variable; None where there is none.
+    def sensitivity(self, result: Result, *params: str, of: str = "variables") -> dict[str, dict[str, float | None]]:
+        """Return the derivatives of an equilibrium, by param and then by entry; None where there is none.
 
         Warns where they are one-sided. Raises `GameError` if the result is no equilibrium of this game, or if a param
         holds labels or decides a set, subscript or condition.
 
         Args:
             result: the equilibrium.
-            params: names such as "cost" or "cost[2]"; every scalar param if there are none.
+            params: names such as "cost" or "cost[2]"; with none, all but large indexed ones.
+            of: "variables", "payoffs", or "values" for the lets.
         """
         from gamec._analyses.sensitivity import sensitivity
 
         if not isinstance(result, Result) or not all(isinstance(name, str) for name in params):
             raise GameError('give a result and then names of params, as in game.sensitivity(result, "cost")')
-        return sensitivity(self._compiled, result._record, params)
+        return sensitivity(self._compiled, result._record, params, of)
 
     def __repr__(self) -> str:
         problem = self._problem

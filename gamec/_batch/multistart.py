@@ -48,7 +48,7 @@ class _Job:
         iterates: list[tuple[int, Iterate]] = []
 
         def keep(iteration: int, iterate: Iterate) -> None:
-            iterates.append((iteration, Iterate(iterate.x.copy(), gap=iterate.gap)))
+            iterates.append((iteration, Iterate(iterate.x.copy(), gap=iterate.gap, attempt=iterate.attempt)))
 
         with self.remote.opened() as game:
             settings = self._settings_for(game, number)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
+from typing import NamedTuple
 
 COMPARE_SECONDS = 10.0  # for each method, or one that crawls would hold up the table
 
@@ -50,7 +52,10 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     _output(parser, "the result as .json, .csv or .html")
     parser.add_argument("--trace", metavar="FILE.csv", help="write the iterates")
     parser.add_argument("--plot", metavar="FILE.png|svg", help="draw best responses, or payoffs against deviations")
-    parser.add_argument("--sensitivity", action="store_true", help="add derivatives by each scalar param")
+    parser.add_argument("--sensitivity", action="store_true", help="add derivatives by the params")
+    parser.add_argument(
+        "--by", action="append", default=[], metavar="PARAM", help="add derivatives by just this: cost, or 'cost[2]'"
+    )
     parser.add_argument("--all", action="store_true", help="look for every equilibrium")
     parser.add_argument("--max-solutions", type=int, metavar="N", help="with --all, stop at so many")
     parser.add_argument("--jobs", type=int, metavar="N", help="run random starts on N local processes")
@@ -108,13 +113,21 @@ def _methods(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
-# A summary and the flags of each. The module of the same name beside this one has `run(arguments) -> int`.
+class Command(NamedTuple):
+    summary: str
+    add_flags: Callable[[argparse.ArgumentParser], None]
+    example: str = ""  # what follows the command's name
+
+
+# The module of the same name beside this one has `run(arguments) -> int`.
 COMMANDS = {
-    "solve": ("find and certify an equilibrium", _solve),
-    "check": ("report concavity, the class of game, Φ and the Lagrangians", _check),
-    "verify": ("certify a point from elsewhere", _verify),
-    "compare": ("run each method that applies", _compare),
-    "sweep": ("solve over a grid of params, as CSV", _sweep),
-    "emit": ("print a Python module that runs without gamec", _emit),
-    "methods": ("list the methods, with their options and defaults", _methods),
+    "solve": Command("find and certify an equilibrium", _solve, "market.game --set a=150 -o report.html"),
+    "check": Command(
+        "report on existence, uniqueness, concavity and the method to use", _check, "market.game -o report.tex"
+    ),
+    "verify": Command("certify a point from elsewhere", _verify, "market.game point.json --tol 1e-6"),
+    "compare": Command("run each method that applies", _compare, "market.game --method newton,extragradient"),
+    "sweep": Command("solve over a grid of params, as CSV", _sweep, "market.game --over a=100:200:21 -o rows.csv"),
+    "emit": Command("print a Python module that runs without gamec", _emit, "market.game -o market.py"),
+    "methods": Command("list the methods, with their options and defaults", _methods),
 }

@@ -26,7 +26,7 @@ def show_status(text: str) -> None:
 
 class Observers:
     def __init__(self, problem: Problem, stack: ExitStack, trace: str | None, *, keep_path: bool) -> None:
-        self.path: list[Floats] = []
+        self.paths: dict[int, list[Floats]] = {}  # by attempt
         self._keeps_path = keep_path and problem.size == 2
         self.keeps_iterates = self._keeps_path or bool(trace)
         self._is_terminal = sys.stderr.isatty()
@@ -41,8 +41,8 @@ class Observers:
     def __call__(self, iteration: int, iterate: Iterate) -> None:
         if self._trace:
             self._trace.writerow([iteration, "" if iterate.gap is None else float(iterate.gap), *iterate.x.tolist()])
-        if self._keeps_path and len(self.path) < _MAX_PATH:
-            self.path.append(iterate.x.copy())
+        if self._keeps_path and iteration < _MAX_PATH:
+            self.paths.setdefault(iterate.attempt, []).append(iterate.x.copy())
         if (now := time.perf_counter()) >= self._due:
             self._due = now + (_REDRAW_SECONDS if self._is_terminal else _LOG_SECONDS)
             gap = "" if iterate.gap is None else f", gap {iterate.gap:.2e}"

@@ -28,12 +28,13 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise GameError("--max-solutions goes with --all")
     if arguments.all and (arguments.method != "auto" or arguments.option):
         raise GameError("--all chooses its own methods, so it takes neither --method nor --option")
-    for name in ("trace", "plot", "jobs", "cluster"):
+    for name in ("trace", "jobs", "cluster"):
         if arguments.all and getattr(arguments, name) is not None:
             raise GameError(f"--{name} goes with one equilibrium, not with --all; pick one with --start")
 
 
 def _find_one(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> Callable[[], int]:
+    _check_params(game, arguments)
     with ExitStack() as stack:
         observer = Observers(game.problem, stack, arguments.trace, keep_path=bool(arguments.plot or arguments.output))
         if arguments.jobs is None and arguments.cluster is None:
@@ -45,7 +46,7 @@ def _find_one(game: CompiledGame, settings: Settings, arguments: argparse.Namesp
             executor = stack.enter_context(open_executor(arguments.jobs, arguments.cluster))
             recorder = observer if observer.keeps_iterates else None
             result = solve_in_parallel(executor, game, arguments.externs, arguments.method, settings, recorder)
-    result.path = observer.path
+    result.paths = list(observer.paths.values())
     _add_sensitivity(game, [result], arguments)
     return lambda: _deliver_one(game, result, arguments)
 
@@ -62,6 +63,7 @@ def _deliver_one(game: CompiledGame, result: ResultRecord, arguments: argparse.N
 def _find_all(game: CompiledGame, settings: Settings, arguments: argparse.Namespace) -> Callable[[], int]:
     from gamec._analyses.equilibria import solve_all
 
+    _check_params(game, arguments)
     found = solve_all(game, settings, arguments.max_solutions)
     _add_sensitivity(game, found.results, arguments)
     return lambda: _deliver_all(game, found, arguments)
@@ -71,12 +73,26 @@ def _deliver_all(game: CompiledGame, found: EquilibriaRecord, arguments: argpars
     common.warn(dict.fromkeys(w for result in found.results for w in result.warnings if w not in game.warnings))
     shown = found.to_json() if arguments.json else equilibria_text(found)
     common.deliver(arguments, shown, found.to_json, {".csv": lambda: equilibria_csv(found)})
+    if arguments.plot and found.results:
+        from gamec._plots import pictures
+
+        pictures.save(arguments.plot, pictures.draw_equilibria, game.runnable(), found)
+    elif arguments.plot:
+        common.warn([f"{arguments.plot} was not written, as there is nothing to draw"])
     return common.exit_status(found.results, found.interrupted)
 
 
+def _check_params(game: CompiledGame, arguments: argparse.Namespace) -> None:
+    """A wrong name must not cost a run."""
+    if arguments.by:
+        from gamec._analyses.sensitivity_params import named_entries
+
+        named_entries(game, arguments.by)
+
+
 def _add_sensitivity(game: CompiledGame, results: list[ResultRecord], arguments: argparse.Namespace) -> None:
-    if arguments.sensitivity:
+    if arguments.sensitivity or arguments.by:
         from gamec._analyses.sensitivity import attach_sensitivity
 
         for result in results:
-            attach_sensitivity(game, result)
+            attach_sensitivity(game, result, arguments.by)

@@ -7,36 +7,83 @@ from typing import Any
 import numpy as np
 
 from gamec._plots.moves import duals_for, outcomes, pairs_of, window
-from gamec._plots.style import COLOURS, FAILED, mark_point, panels, plain, say, title_result
+from gamec._plots.semi_infinite import Panel, constraint_panels, with_finite_rows
+from gamec._plots.style import (
+    COLOURS,
+    FAILED,
+    LARGE_FAMILY,
+    histogram,
+    legend_below,
+    mark_point,
+    panels,
+    plain,
+    say,
+    title_result,
+)
 from gamec._records.result import ResultRecord
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _PLAYERS = 9  # three by three panels stay legible
+_OF_MANY = 3  # players of a large family, beside its distributions
+_DISTRIBUTIONS = 3
+_PROBES = 41  # points of a curve at which infinite constraints are searched
 _CURVES = 4  # in a panel, with room for their legend
 _BARS = 30  # as many labels as fit down a page
 _SLACK = 1e-6  # of a row's scale, so that a binding constraint is not drawn as broken
 
 
 def draw(figure: Any, problem: Problem, result: ResultRecord) -> None:
+    extras = [*_distributions(result), *constraint_panels(problem, result)]
     is_player = np.concatenate([np.full(f.layout.size, f.kind == "player") for f in problem.model.families])
-    candidates = np.flatnonzero(
-        is_player & (np.bincount(problem.owner, problem.lower < problem.upper, problem.players) > 0)
-    )
+    candidates = np.flatnonzero(is_player & problem.owners_of(problem.lower < problem.upper))
     if not len(candidates):
-        _draw_values(figure, problem, result)
+        _draw_values(figure, problem, result, extras)
         return
-    players = candidates[:_PLAYERS]
+    most = _PLAYERS if len(candidates) <= LARGE_FAMILY else _OF_MANY
+    players = candidates[:most]
     if not result.certificate:  # those who have most to gain
         urge = np.nan_to_num(result.point.gains / np.maximum(result.point.scales.players, 1e-150))
-        players = np.sort(candidates[np.argsort(-urge[candidates], kind="stable")[:_PLAYERS]])
-    study = _Study(problem, result)
-    for axes, player in zip(panels(figure, len(players)), players.tolist(), strict=True):
+        players = np.sort(candidates[np.argsort(-urge[candidates], kind="stable")[:most]])
+    if problem.program.semi_infinite:
+        problem = with_finite_rows(problem, result, _single_moves(problem, result, players))
+    study, cells = _Study(problem, result), panels(figure, len(players) + len(extras))
+    for axes, player in zip(cells, players.tolist(), strict=False):
         study.draw(axes, player)
+    for axes, panel in zip(cells[len(players) :], extras, strict=True):
+        panel(axes)
+    figure.set_figheight(figure.get_figheight() * (1.15 if any(axes.get_legend() for axes in cells) else 1))
     if study.has_forbidden:
         figure.supxlabel("Dotted: a constraint forbids the move.", fontsize=9, color="#555555")
     some = f", {len(players)} of {len(candidates):,} players" if len(players) < len(candidates) else ""
     title_result(figure, result, f": payoffs when one player moves alone{some}")
+
+
+def _distributions(result: ResultRecord) -> list[Panel]:
+    def panel(label: str, values: Floats) -> Panel:
+        def draw_panel(axes: Any) -> None:
+            histogram(axes, values, label, COLOURS[0] if result.certificate else FAILED)
+            axes.set_title(f"all {len(values):,} entries")
+
+        return draw_panel
+
+    tables = [(item.name, values) for item, values in result.sections["variables"]]
+    tables += [(f"payoff of {item.name}", values) for item, values in result.sections["payoffs"]]
+    return [panel(*table) for table in tables if len(table[1]) > LARGE_FAMILY][:_DISTRIBUTIONS]
+
+
+def _drawn_variables(problem: Problem, result: ResultRecord, player: int) -> Ints:
+    own = np.flatnonzero((problem.owner == player) & (problem.lower < problem.upper))
+    return np.sort(own[np.argsort(-np.abs(result.point.deviation - result.point.x)[own], kind="stable")[:_CURVES]])
+
+
+def _single_moves(problem: Problem, result: ResultRecord, players: Ints) -> Floats:
+    """Points along the curves that will be drawn."""
+    x, blocks = result.point.x, []
+    for j in np.concatenate([_drawn_variables(problem, result, player) for player in players.tolist()]).tolist():
+        blocks.append(np.tile(x, (_PROBES, 1)))
+        blocks[-1][:, j] = np.linspace(*window(problem, j, np.array([x[j], result.point.deviation[j]])), _PROBES)
+    return np.concatenate(blocks)
 
 
 class _Study:
@@ -55,9 +102,8 @@ class _Study:
     def draw(self, axes: Any, player: int) -> None:
         problem, x = self._problem, self._x
         own = np.flatnonzero((problem.owner == player) & (problem.lower < problem.upper))
-        variables = own[np.argsort(-np.abs(self._found.deviation - x)[own], kind="stable")[:_CURVES]]
         equations = self._equations(player)
-        for colour, j in zip(COLOURS, np.sort(variables).tolist(), strict=False):
+        for colour, j in zip(COLOURS, _drawn_variables(problem, self._result, player).tolist(), strict=False):
             values, payoffs, is_allowed = self._curve(player, j, equations)
             places = values if len(own) == 1 else values - x[j]
             label = plain(problem.model.variable_name(j), 24)
@@ -75,7 +121,7 @@ class _Study:
             axes.set_xlabel(plain(problem.model.variable_name(int(own[0]))))
         else:
             axes.set_xlabel("change in one variable" + (f" ({_CURVES} of {len(own):,})" if len(own) > _CURVES else ""))
-            axes.legend(fontsize=8)
+            legend_below(axes)
 
     def _equations(self, player: int) -> Ints:
         """No single variable can move along an equation, so these enter the Lagrangian instead."""
@@ -126,7 +172,7 @@ def _tame(axes: Any, centre: float, scale: float) -> None:
         axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
 
 
-def _draw_values(figure: Any, problem: Problem, result: ResultRecord) -> None:
+def _draw_values(figure: Any, problem: Problem, result: ResultRecord, extras: list[Panel]) -> None:
     """With no payoff to draw: the variables, and the constraints that are nearest to failing."""
     found, program = result.point, problem.program
     rows = problem.constraints(found.x, duals_for(problem, result))
@@ -135,14 +181,19 @@ def _draw_values(figure: Any, problem: Problem, result: ResultRecord) -> None:
     for constraint in result.problem.program.semi_infinite:
         listed[constraint.dual.span] = False
     tightest = np.sort(np.flatnonzero(listed)[np.argsort(slack[listed], kind="stable")[:_BARS]])
-    charts = [("variables", [problem.model.variable_name(j) for j in range(min(problem.size, _BARS))], found.x[:_BARS])]
+    few = [table.span for table in problem.model.variables if table.layout.size <= LARGE_FAMILY]
+    shown = [j for span in few for j in range(span.start, span.stop)][:_BARS]
+    charts = [("variables", list(map(problem.model.variable_name, shown)), found.x[shown])] * bool(shown)
     if len(tightest):
         charts.append(("slack of the constraints", [problem.row_name(int(row)) for row in tightest], slack[tightest]))
-    for axes, (title, labels, values) in zip(panels(figure, len(charts)), charts, strict=True):
+    cells = panels(figure, len(charts) + len(extras))
+    for axes, panel in zip(cells[len(charts) :], extras, strict=True):
+        panel(axes)
+    for axes, (title, labels, values) in zip(cells, charts, strict=False):
         axes.barh(range(len(values)), np.nan_to_num(values), color=COLOURS[0] if result.certificate else FAILED)
         axes.set_yticks(range(len(values)), [plain(label, 30) for label in labels])
         axes.set_title(title)
         axes.locator_params(axis="x", nbins=3)
         axes.invert_yaxis()
-    figure.set_figheight(max(3.0, 1.4 + 0.18 * max(len(labels) for _, labels, _ in charts)))
+    figure.set_figheight(max([figure.get_figheight(), *(1.4 + 0.18 * len(labels) for _, labels, _ in charts)]))
     title_result(figure, result)

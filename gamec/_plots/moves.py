@@ -9,19 +9,6 @@ from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats, Ints
 
 _CHUNK = 2_000_000  # entries of the graph at a time
-_SAMPLED_INDICES = 49  # of each constraint, as every one is evaluated over the whole picture
-
-
-def with_finite_rows(problem: Problem) -> Problem:
-    """Continuum and countable constraints are drawn from a sample of their indices."""
-    if not problem.program.semi_infinite:
-        return problem
-    from gamec.backends.certify.semi_infinite import coarse_sample
-    from gamec.backends.semi_infinite.family import families_of
-    from gamec.backends.semi_infinite.sampled import sampled
-
-    families = families_of(problem)
-    return sampled(problem, families, [coarse_sample(family, _SAMPLED_INDICES) for family in families])
 
 
 def duals_for(problem: Problem, result: ResultRecord) -> Floats:

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from gamec._plots import deviations, plane
-from gamec._plots.moves import with_finite_rows
+from gamec._plots import deviations, equilibria, plane
 from gamec._plots.style import STYLE
+from gamec._records.equilibria import EquilibriaRecord
 from gamec._records.result import ResultRecord
 from gamec._rendering.files import replacing
 from gamec._rendering.html import Markup, tag
@@ -41,9 +41,13 @@ def page_picture(problem: Problem, result: ResultRecord) -> Markup:
 
 
 def draw_result(figure: Any, problem: Problem, result: ResultRecord) -> None:
-    problem = with_finite_rows(problem)
     draw = plane.draw if plane.suits(problem) else deviations.draw
     draw(figure, problem, result)
+
+
+def draw_equilibria(figure: Any, problem: Problem, found: EquilibriaRecord) -> None:
+    draw = equilibria.draw_in_plane if plane.suits(problem) else equilibria.draw_profiles
+    draw(figure, problem, found)
 
 
 def save(path: str, chart: Chart, *data: Any) -> None:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gamec._plots.moves import duals_for, outcomes, pairs_of, window
+from gamec._plots.semi_infinite import Panel, constraint_panels, with_finite_rows
 from gamec._plots.style import COLOURS, mark_point, plain, title_result
 from gamec._records.result import ResultRecord
 from gamec.backends.core.status import Status
@@ -20,6 +22,10 @@ _FEASIBLE = "#e4efe4"
 _EDGE = "#6b8f6b"
 _JUMP = 0.08  # of the window
 _MARKED_ITERATES = 60  # more markers would hide the curves
+_MANY_ROWS = 400  # constraints, beyond which a fine grid takes seconds
+_ZOOMS = 1, 4, 16, 64
+_VISIBLE = 1e-3  # the least share of the picture that can be made out
+_PROBED_SIDE = 81  # of the grid on which infinite constraints are searched
 
 
 def suits(problem: Problem) -> bool:
@@ -30,12 +36,39 @@ def suits(problem: Problem) -> bool:
 
 
 def draw(figure: Any, problem: Problem, result: ResultRecord) -> None:
-    x, duals = result.point.x, duals_for(problem, result)
-    path = np.array([*result.path, x])
-    near = path[(np.abs(path - x) <= 20 * np.maximum(1.0, np.abs(x))).all(axis=1)]
-    windows = [window(problem, j, near[:, j]) for j in range(2)]
-    figure.set_size_inches(6.0, 6.2)
-    axes = figure.add_subplot()
+    x, paths = result.point.x, [np.array(path) for path in result.paths]
+    visited = np.concatenate([*paths, [x]])
+    near = visited[(np.abs(visited - x) <= 20 * np.maximum(1.0, np.abs(x))).all(axis=1)]
+    axes = draw_game(
+        figure, problem, result, near, constraint_panels(problem, result), may_zoom=bool(result.certificate)
+    )
+    if len(np.unique(visited, axis=0)) > 1:
+        _draw_paths(axes, paths)
+    answer = "solution" if result.status == Status.FEASIBLE else "equilibrium"
+    name = answer if result.certificate else "best point, not an answer"
+    mark_point(axes, x[0], x[1], result, f"{name} ({x[0] + 0.0:.4g}, {x[1] + 0.0:.4g})")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    title_result(figure, result)
+
+
+def draw_game(
+    figure: Any,
+    problem: Problem,
+    result: ResultRecord,
+    shown: Floats,
+    beside: Sequence[Panel] = (),
+    *,
+    may_zoom: bool = False,
+) -> Any:
+    """The feasible set and the best responses, around the points that are to be shown. Gives their axes."""
+    x, windows = result.point.x, [window(problem, j, shown[:, j]) for j in range(2)]
+    figure.set_size_inches(6.0 + 3.6 * bool(beside), 6.2)
+    cells = figure.add_gridspec(len(beside) or 1, 1 + bool(beside), width_ratios=[5, 3] if beside else None)
+    axes = figure.add_subplot(cells[:, 0])
+    for row, panel in enumerate(beside):
+        panel(figure.add_subplot(cells[row, 1], box_aspect=0.75))
+    problem, windows = _in_view(problem, result, windows, may_zoom)
+    duals = duals_for(problem, result)
     _feasible_set(axes, problem, windows, duals)
     for own in range(2):
         player = int(problem.owner[own])
@@ -43,25 +76,55 @@ def draw(figure: Any, problem: Problem, result: ResultRecord) -> None:
             curve = _Responder(problem, x, duals, own).curve(windows)
             label = f"best response of {plain(problem.model.player_name(player), 24)}"
             axes.plot(*curve.T, color=COLOURS[own], linewidth=3 - own * 1.2, label=label, solid_capstyle="round")
-    if len(np.unique(path, axis=0)) > 1:
-        style = {"marker": "o", "zorder": 4} if len(path) <= _MARKED_ITERATES else {"alpha": 0.6, "zorder": 1.8}
-        axes.plot(*path.T, color="#555555", linewidth=0.8, markersize=2.5, label="iterates", **style)
-        axes.plot(*path[0], marker="s", color="white", markeredgecolor="#555555", linestyle="", label="start", zorder=5)
-    answer = "solution" if result.status == Status.FEASIBLE else "equilibrium"
-    name = answer if result.certificate else "best point, not an answer"
-    mark_point(axes, x[0], x[1], result, f"{name} ({x[0] + 0.0:.4g}, {x[1] + 0.0:.4g})")
     for j, letter in enumerate("xy"):
         low, high = min(windows[j][0], x[j]), max(windows[j][1], x[j])
         limits = low - 0.03 * (high - low), high + 0.03 * (high - low)
         axes.set(**{f"{letter}label": plain(problem.model.variable_name(j)), f"{letter}lim": limits})
-    figure.legend(loc="outside lower center", ncols=2)
-    title_result(figure, result)
+    return axes
+
+
+def _in_view(
+    problem: Problem, result: ResultRecord, windows: list[Window], may_zoom: bool
+) -> tuple[Problem, list[Window]]:
+    """The game with finitely many rows, and windows that close in on a feasible set that is too small to see."""
+    views = []
+    for zoom in _ZOOMS if may_zoom and not problem.program.has_externs else (1,):
+        near = [
+            (x + (low - x) / zoom, x + (high - x) / zoom)
+            for x, (low, high) in zip(result.point.x, windows, strict=True)
+        ]
+        points = _lattice(near, _PROBED_SIDE if problem.rows <= _MANY_ROWS else _PROBED_SIDE // 4)
+        finite = with_finite_rows(problem, result, points) if problem.program.semi_infinite else problem
+        views.append((finite, near if zoom > 1 else windows))
+        if problem.program.has_externs:
+            break
+        rows = finite.constraints(points, duals_for(finite, result))[:, ~finite.program.is_equality]
+        if (rows <= 0).all(axis=1).mean() >= _VISIBLE:
+            return views[-1]
+    return views[0]
+
+
+def _draw_paths(axes: Any, paths: Sequence[Floats]) -> None:
+    """A line for each attempt: the jump from one to the next is no step of the method."""
+    is_few = sum(map(len, paths)) <= _MARKED_ITERATES
+    style = {"marker": "o", "zorder": 4} if is_few else {"alpha": 0.6, "zorder": 1.8}
+    for k, path in enumerate(paths):
+        axes.plot(*path.T, color="#555555", linewidth=0.8, markersize=2.5, label=None if k else "iterates", **style)
+    starts = np.array([path[0] for path in paths])
+    square = {"marker": "s", "color": "white", "markeredgecolor": "#555555", "linestyle": "", "zorder": 5}
+    axes.plot(*starts[0], label="start", **square)
+    if len(paths) > 1:
+        axes.plot(*starts[1:].T, label="restarts", markersize=3.5, **square)
+
+
+def _lattice(windows: list[Window], count: int) -> Floats:
+    return np.stack(np.meshgrid(*(np.linspace(*limits, count) for limits in windows)), axis=-1).reshape(-1, 2)
 
 
 def _feasible_set(axes: Any, problem: Problem, windows: list[Window], duals: Floats) -> None:
-    count = 21 if problem.program.has_externs else 161 if problem.rows <= 200 else 41
-    across, up = np.meshgrid(*(np.linspace(*limits, count) for limits in windows))
-    points = np.stack([across.ravel(), up.ravel()], axis=1)
+    count = 21 if problem.program.has_externs else 161 if problem.rows <= _MANY_ROWS else 41
+    points = _lattice(windows, count)
+    across, up = points.T.reshape(2, count, count)
     rows = problem.constraints(points, duals)
     is_equality = problem.program.is_equality
     excess = rows[:, ~is_equality]
@@ -83,7 +146,7 @@ class _Responder:
         self._problem, self._x, self._duals, self._own = problem, x, duals, own
         self._player = int(problem.owner[own])
         self._pairs = pairs_of(problem, self._player)
-        is_costly = problem.program.has_externs or problem.rows > 200
+        is_costly = problem.program.has_externs or problem.rows > _MANY_ROWS
         self._rivals, self._coarse, self._fine, self._zooms = (21, 15, 3, 2) if is_costly else (241, 201, 5, 4)
 
     def curve(self, windows: list[Window]) -> Floats:

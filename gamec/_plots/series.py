@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gamec._plots.style import COLOURS, FAILED, panels, plain, say
+from gamec._plots.style import COLOURS, FAILED, LARGE_FAMILY, legend_below, panels, plain, say
 from gamec._records.sweep import Axis, Columns, Grid
 from gamec.dsl.array_types import Bools, Floats
 
@@ -58,7 +58,7 @@ def draw_sweep(figure: Any, title: str | None, grid: Grid, columns: Columns, row
     lines = grid.size // grid.shape[across]
     if lines > 1:
         groups = [(columns.header[k], [k]) for k in _spread(groups)]
-    wanted = [k for _, members in groups for k in members[:_LINES]]
+    wanted = [k for _, members in groups for k in (members if len(members) > LARGE_FAMILY else members[:_LINES])]
     table = np.array([[_number(cells[k]) for k in wanted] + [not cells[-4]] for cells in rows])
     # The longest axis runs across; the others are flattened into lines.
     table = np.moveaxis(table.reshape(*grid.shape, -1), across, 0).reshape(grid.shape[across], lines, -1)
@@ -69,6 +69,7 @@ def draw_sweep(figure: Any, title: str | None, grid: Grid, columns: Columns, row
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     if chart.failed.any():
         figure.supxlabel(f"{'Blank' if chart.is_map else '×'}: no certified answer.", fontsize=9, color=FAILED)
+    figure.set_figheight(figure.get_figheight() * (1.25 if any(a.get_legend() for a in figure.axes) else 1))
     figure.suptitle(plain(title or "Comparative statics"))
 
 
@@ -119,10 +120,12 @@ class _SweepChart:
         elif self._others:
             lines = np.unique(np.linspace(0, self.failed.shape[1] - 1, _LINES).round().astype(int)).tolist()
             self._lines(axes, {self._line_name(k): self._values[first][:, k] for k in lines})
+        elif len(members) > LARGE_FAMILY:
+            self._spread(axes, np.column_stack([self._values[k][:, 0] for k in members]))
         else:
             self._lines(axes, {plain(label, 24): self._values[k][:, 0] for k, label in list(members.items())[:_LINES]})
             if len(members) > 1:
-                axes.legend(fontsize=8, title=f"{_LINES} of {len(members):,}" if len(members) > _LINES else None)
+                legend_below(axes, f"{_LINES} of {len(members):,}" if len(members) > _LINES else None)
         axes.set(title=plain(name, 36), xlabel=plain(self._axis.label))
         if not self._axis.is_numeric:
             axes.set_xticks(self._x, list(map(_shown, self._axis.values)))
@@ -142,6 +145,17 @@ class _SweepChart:
         if high - low < _FLAT * abs(high) + _ZERO / 10:
             size = abs(high) if abs(high) > _ZERO else 1.0
             axes.set_ylim(low - 0.1 * size, high + 0.1 * size)
+
+    def _spread(self, axes: Any, values: Floats) -> None:
+        """A large family, by its quantiles."""
+        quantiles = np.full((5, len(values)), np.nan)
+        has_values = ~np.isnan(values).all(axis=1)
+        quantiles[:, has_values] = np.nanquantile(values[has_values], [0, 0.25, 0.5, 0.75, 1], axis=1)
+        for low, label, alpha in ((0, "range", 0.15), (1, "middle half", 0.3)):
+            band = quantiles[[low, -1 - low]][:, self._order]
+            axes.fill_between(self._x[self._order], *band, color=COLOURS[0], alpha=alpha, linewidth=0, label=label)
+        self._lines(axes, {"median": quantiles[2]})
+        legend_below(axes, f"{values.shape[1]:,} entries")
 
     def _map(self, axes: Any, values: Floats) -> None:
         (other,) = self._others

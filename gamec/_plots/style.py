@@ -6,8 +6,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from gamec._records.result import ResultRecord
 from gamec._rendering.terminal import printable, verdict
+from gamec.dsl.array_types import Floats
 
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -19,6 +22,9 @@ STYLE = {
     "svg.fonttype": "none", "svg.hashsalt": "gamec", "text.usetex": False,
 }  # fmt: skip
 _LONGEST = 60  # characters that fit across a figure
+_UNDER_LABEL = 28  # points below the axes: the ticks and the label
+_ALIKE = 1e-9  # values within this share of each other count as one
+LARGE_FAMILY = 30  # entries: more are drawn as a distribution
 
 
 def plain(text: str, longest: int = _LONGEST) -> str:
@@ -45,6 +51,27 @@ def panels(figure: Any, count: int) -> Sequence[Any]:
     down = math.ceil(count / across)
     figure.set_size_inches((6.4, 4.4) if count == 1 else (3.5 * across + 0.4, 2.7 * down + 0.7))
     return [figure.add_subplot(down, across, k + 1) for k in range(count)]
+
+
+def legend_below(axes: Any, title: str | None = None) -> None:
+    """Under the axis label, where it hides nothing."""
+    from matplotlib.transforms import offset_copy
+
+    below = offset_copy(axes.transAxes, axes.figure, y=-_UNDER_LABEL, units="points")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=2, fontsize=8, title=title)
+
+
+def histogram(axes: Any, values: Floats, label: str, colour: str = COLOURS[0]) -> None:
+    values = values[np.isfinite(values)]
+    if not len(values):
+        say(axes, "undefined")
+    elif np.ptp(values) <= _ALIKE * np.abs(values).max():  # bins would only show rounding
+        half = 0.1 * (abs(values[0]) or 1.0)
+        axes.hist(values, bins=21, range=(values[0] - half, values[0] + half), color=colour)
+    else:
+        axes.hist(values, bins=int(np.clip(math.sqrt(len(values)), 10, 50)), color=colour)
+    axes.set(xlabel=plain(label), ylabel="entries")
+    axes.locator_params(axis="x", nbins=4)
 
 
 def say(axes: Any, text: str) -> None:

@@ -25,7 +25,9 @@ FIELDS = (
 KINDS = {"variables": "variable", "payoffs": "payoff", "multipliers": "multiplier", "values": "value"}
 LONG_COLUMNS = ("kind", "name", "value")
 _INDENTED_VARIABLES = 10_000  # beyond it nobody reads the JSON, and indenting rules out the fast encoder
-Derivatives = dict[str, dict[str, float | None]]  # by param, then by variable
+# The field that holds the derivatives of each kind of entry.
+DERIVATIVES = {"variables": "sensitivity", "payoffs": "payoff_sensitivity", "values": "value_sensitivity"}
+Derivatives = dict[str, dict[str, float | None]]  # by param, then by entry
 Section = list[tuple[Any, Floats]]  # tables or families, each with its entries
 
 
@@ -80,7 +82,7 @@ class ResultRecord:
     def __init__(self, problem: Problem, outcome: Outcome, warnings: Sequence[str] = ()) -> None:
         self.problem, self.point, self.interrupted = problem, outcome.certificate, outcome.interrupted
         self.extras: dict[str, Any] = dict(outcome.certificate.extras)
-        self.path: list[Floats] = []  # the iterates, where a plot may show them
+        self.paths: list[list[Floats]] = []  # each attempt's iterates, where a plot may show them
         self._by_label: dict[str, dict[str, Any]] = {}
         found = outcome.certificate
         self.status: str = outcome.status.value
@@ -131,9 +133,8 @@ class ResultRecord:
         rows = _labelled(_section(_finite_duals(self.problem.model), scales.rows))
         return players | {f"constraint {name}" if name in players else name: scale for name, scale in rows.items()}
 
-    @property
-    def derivatives(self) -> Derivatives:
-        found: Derivatives = self.extras.get("sensitivity", {})
+    def derivatives(self, kind: str = "variables") -> Derivatives:
+        found: Derivatives = self.extras.get(DERIVATIVES[kind], {})
         return found
 
     def array(self, name: str) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from gamec._records.comparison import COLUMNS, Comparison
 from gamec._records.equilibria import EquilibriaRecord
-from gamec._records.result import LONG_COLUMNS, ResultRecord
+from gamec._records.result import DERIVATIVES, KINDS, LONG_COLUMNS, ResultRecord
 from gamec._records.sweep import Cell
 from gamec._rendering.terminal import printable
 
@@ -36,7 +36,10 @@ def line(values: Iterable[Cell]) -> str:
 def result_csv(result: ResultRecord) -> str:
     summary = [("result", name, getattr(result, name)) for name in _SUMMARY]
     derivatives = [
-        (f"derivative by {param}", *entry) for param, slopes in result.derivatives.items() for entry in slopes.items()
+        (f"derivative {'' if kind == 'variables' else f'of {KINDS[kind]} '}by {param}", *entry)
+        for kind in DERIVATIVES
+        for param, slopes in result.derivatives(kind).items()
+        for entry in slopes.items()
     ]
     return "".join(map(line, [LONG_COLUMNS, *summary, *result.long_rows(), *derivatives]))
 

@@ -4,31 +4,25 @@ from __future__ import annotations
 
 import shutil
 import textwrap
-from collections.abc import Iterator
-from itertools import islice
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from gamec._records.equilibria import EquilibriaRecord
-from gamec._records.result import ResultRecord
+from gamec._records.result import ResultRecord, Section
+from gamec._rendering.grids import SHOWN_OF_MANY, Grid, derivative_grid, grid_lines, show, subscript_grid
 from gamec.dsl.array_types import Floats
-from gamec.dsl.labels import decode, is_text
+from gamec.dsl.labels import is_text
 
 LISTED = 24  # entries of one table: about a screenful
-_SHOWN_OF_MANY = 3  # enough to show how the entries are named
+_SEE_ALL = "[...] stands for the rest of a family. For every entry, add -o FILE.csv or --json."
 _HEADINGS = {"variables": "Strategies", "payoffs": "Payoffs", "multipliers": "Multipliers", "values": "Values"}
-
-
-def show(value: float | None) -> str:
-    if value is None or np.isnan(value):
-        return "undefined"
-    return str(decode(value)) if is_text(np.asarray(value)) else f"{value + 0.0:.8g}"
 
 
 def rows(item: Any, values: Floats) -> list[tuple[str, str]]:
     """Labels and values for one table or family."""
-    count = len(values) if len(values) <= LISTED else _SHOWN_OF_MANY
+    count = len(values) if len(values) <= LISTED else SHOWN_OF_MANY
     listed = [(item.layout.name_at(item.name, k), show(float(values[k]))) for k in range(count)]
     if count == len(values):
         return listed
@@ -60,26 +54,34 @@ def wrapped(text: str, width: int, head: str = "", indent: int = 0) -> list[str]
     )
 
 
-def _blocks(result: ResultRecord) -> Iterator[tuple[str, list[tuple[str, str]]]]:
-    """Each heading that has entries, with their indented labels and their values."""
-    blocks = {
-        heading: [row for table in result.sections[name] for row in rows(*table)] for name, heading in _HEADINGS.items()
-    }
-    for param, slopes in result.derivatives.items():
-        listed = [(name, show(slope)) for name, slope in islice(slopes.items(), LISTED)]
-        blocks[f"Derivatives by {param}"] = listed + [("...", "")] * (len(slopes) > LISTED)
-    for heading, entries in blocks.items():
-        if entries:
-            yield printable(heading), [(f"  {printable(label)}", printable(text)) for label, text in entries]
+def _grid_lines(grid: Grid, width: int, inset: str = "") -> list[str]:
+    rows = [grid.header, *([inset + label, *cells] for label, *cells in grid.rows)]
+    return list(grid_lines([list(map(printable, row)) for row in rows], width, "  "))
+
+
+def _section_lines(section: Section, width: int) -> list[str]:
+    parts = [
+        subscript_grid(*table, LISTED) or [tuple(map(printable, row)) for row in rows(*table)] for table in section
+    ]
+    left = max((len(label) for part in parts if not isinstance(part, Grid) for label, _ in part), default=0)
+    lines: list[str] = []
+    for part in parts:
+        if isinstance(part, Grid):
+            lines += [""] * bool(lines and lines[-1]) + _grid_lines(part, width, inset="  ") + [""]
+        else:
+            lines += [f"  {label:<{left}}  {text}" for label, text in part]
+    return lines[:-1] if lines[-1:] == [""] else lines
+
+
+def _with_hint(lines: list[str]) -> list[str]:
+    return lines + [_SEE_ALL, ""] * any("[...]" in line for line in lines)
 
 
 def verdict(result: ResultRecord) -> str:
     words = result.status.replace("_", " ").capitalize() + (f" ({result.certificate})" if result.certificate else "")
-    facts = [
-        f"{name} {value:.2g}"
-        for name, value in (("gap", result.gap), ("violation", result.violation))
-        if value is not None
-    ]
+    # A violation that is the reason for a failure has the digits that the message gives it.
+    sizes = ("gap", result.gap, 2), ("violation", result.violation, 2 if result.point.is_feasible else 6)
+    facts = [f"{name} {value:.{digits}g}" for name, value, digits in sizes if value is not None]
     if result.method:
         facts.append(f"{result.iterations} iteration{'' if result.iterations == 1 else 's'} of {result.method}")
     return f"{words}: {', '.join(facts)}" if facts else words
@@ -90,27 +92,28 @@ def result_text(result: ResultRecord) -> str:
     lines = [printable(title), ""] if title else []
     if result.certificate is None and result.method:
         lines += ["The best point that was found, which is not an answer:", ""]
-    for heading, entries in _blocks(result):
-        width = max(len(label) for label, _ in entries)
-        lines += [heading, *(f"{label:<{width}}  {text}" if text else label for label, text in entries), ""]
-    lines.append(verdict(result))
+    for name, heading in _HEADINGS.items():
+        if body := _section_lines(result.sections[name], line_width()):
+            lines += [heading, *body, ""]
+    if grid := derivative_grid(result, LISTED):
+        lines += ["Derivatives", *_grid_lines(grid, line_width()), ""]
+    lines = [*_with_hint(lines), verdict(result)]
     if result.certificate != "proved" or result.point.notes:
         lines += wrapped(result.message, line_width())
     return "\n".join(lines)
 
 
 def _column(result: ResultRecord) -> list[tuple[str, str]]:
-    cells = [cell for heading, entries in _blocks(result) for cell in [(heading, ""), *entries]]
-    return [*cells, ("Certificate", str(result.certificate))]
-
-
-def _side_by_side(labels: list[str], columns: list[list[str]], width: int) -> Iterator[str]:
-    left, each = max(map(len, labels)), max(len(cell) for column in columns for cell in column) + 2
-    across = max(1, (width - left) // each)
-    for first in range(0, len(columns), across):
-        for label, *cells in zip(labels, *columns[first : first + across], strict=True):
-            yield (label.ljust(left) + "".join(cell.rjust(each) for cell in cells)).rstrip()
-        yield ""
+    blocks = {
+        heading: [row for table in result.sections[name] for row in rows(*table)] for name, heading in _HEADINGS.items()
+    }
+    if grid := derivative_grid(result, LISTED):
+        for k, heading in enumerate(grid.header[1:], start=1):
+            blocks[f"Derivatives {heading}"] = [(row[0], "".join(row[k : k + 1])) for row in grid.rows]
+    cells = []
+    for heading, entries in blocks.items():
+        cells += [(heading, "")] * bool(entries) + [(f"  {label}", text) for label, text in entries]
+    return [*((printable(label), printable(text)) for label, text in cells), ("Certificate", str(result.certificate))]
 
 
 def equilibria_text(found: EquilibriaRecord) -> str:
@@ -119,7 +122,8 @@ def equilibria_text(found: EquilibriaRecord) -> str:
         title, tables = found.results[0].problem.model.title, [_column(result) for result in found.results]
         lines += [printable(title), ""] if title else []
         columns = [[f"#{k}", *(text for _, text in table)] for k, table in enumerate(tables, start=1)]
-        lines += _side_by_side(["", *(label for label, _ in tables[0])], columns, width)
+        labels = ["", *(label for label, _ in tables[0])]
+        lines = _with_hint([*lines, *grid_lines(list(zip_longest(labels, *columns, fillvalue="")), width), ""])
     for continuum in found.continua:
         dimension = f" of dimension {continuum['dimension']}" if continuum["dimension"] else ""
         lines.append(f"On one continuum{dimension}: {', '.join(f'#{k + 1}' for k in continuum['points'])}")

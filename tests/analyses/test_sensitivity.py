@@ -21,7 +21,7 @@ def solved(text, **params):
 def test_market_from_the_command_line(capsys):
     status, out, err = run_cli(capsys, "solve", example("market"), "--sensitivity", "--json")
     found = json.loads(out)["sensitivity"]
-    assert (status, err, list(found)) == (0, "", ["a", "b"])
+    assert (status, err, list(found)[:3], len(found)) == (0, "", ["a", "b", "cost[1]"], 8)
     assert found["a"] == pytest.approx({"q[1]": 0, "q[2]": 1 / 6, "q[3]": 1 / 6}, abs=1e-12)
     # q[2] = (a - 20 b - 10) / (3 b) and q[3] = (a - 20 b - 40) / (3 b)
     assert found["b"] == pytest.approx({"q[1]": 0, "q[2]": -190 / 12, "q[3]": -160 / 12}, abs=1e-10)
@@ -36,9 +36,12 @@ def assert_agrees_with_differences(game):
         step[-1] = 1e-5 * max(abs(values[-1]), 1e-2)
         shape = -1 if table.layout.keys else table.layout.shape
         games = (game.with_params(**{table.name: (values + change).reshape(shape)}) for change in (step, -step))
-        up, down = (np.array(list(nearby.solve(start=result).variables.values())) for nearby in games)
-        expected, found = (up - down) / (2 * step[-1]), list(game.sensitivity(result, label)[label].values())
-        assert found == pytest.approx(expected, rel=1e-4, abs=1e-5 * max(1, np.abs(expected).max())), label
+        nearby = [game.solve(start=result) for game in games]
+        for kind in ("variables", "payoffs", "values"):
+            up, down = (np.array(list(getattr(other, kind).values())) for other in nearby)
+            expected, found = (up - down) / (2 * step[-1]), game.sensitivity(result, label, of=kind)[label]
+            slack = 1e-5 * np.abs(expected).max(initial=1)
+            assert list(found.values()) == pytest.approx(expected, rel=1e-4, abs=slack), (label, kind)
     assert tables
 
 
@@ -158,3 +161,35 @@ def test_python_warns_and_refuses():
     sized = gamec.loads("param n = 2 player p[i in 1..n] { var x[i]  minimize x[i]^2 }")
     with pytest.raises(gamec.GameError, match="decides a set"):
         sized.sensitivity(sized.solve(), "n")
+
+
+def test_payoffs_and_lets_by_a_named_entry(capsys):
+    """Firm 1 stays at its capacity of 20, the price is (a - 40 + cost[2] + cost[3]) / 3, and q = (20, 25, 20)."""
+    status, out, _ = run_cli(capsys, "solve", example("market"), "--by", "cost[2]", "--json")
+    found = json.loads(out)
+    assert (status, list(found["sensitivity"])) == (0, ["cost[2]"])
+    assert found["value_sensitivity"]["cost[2]"]["price"] == pytest.approx(1 / 3)
+    assert list(found["payoff_sensitivity"]["cost[2]"].values()) == pytest.approx([20 / 3, -100 / 3, 40 / 3])
+    status, out, err = run_cli(capsys, "solve", example("market"), "--by", "cots")
+    assert (status, out) == (2, "") and "did you mean 'cost'" in err
+
+
+def test_a_let_that_reads_a_multiplier_follows_it():
+    text = "param b = 1  let price = dual(cap)  let fixed_sum = x + (1 - x)  player p { var x  maximize 6 * x - x^2 }"
+    found = gamec.loads(f"{text} shared cap: x <= b").solve(sensitivity="b")
+    assert found.value_sensitivity["b"] == {"price": pytest.approx(-2), "fixed_sum": 0}
+    assert found.payoff_sensitivity["b"]["p"] == pytest.approx(4)
+
+
+def test_a_leaders_payoff():
+    text = "param a = 12 leader l { var x >= 0  maximize (a - x - y) * x }"
+    found = gamec.loads(text + "player f { var y >= 0  maximize (a - x - y) * y }").solve(sensitivity=True)
+    assert found.payoff_sensitivity["a"] == pytest.approx({"l": 12 / 4, "f": 12 / 8}, rel=1e-3)
+
+
+def test_a_large_param_waits_to_be_named():
+    text = "param c[i in 1..300] = i  param d = [1, 2] "
+    text += "player p[i in 1..300] { var x[i]  minimize (x[i] - c[i] * d[2])^2 }"
+    found, said = solved(text)
+    assert list(found) == ["d[1]", "d[2]"] and "--by 'c[1]'" in said
+    assert gamec.loads(text).solve(sensitivity=["c[7]"]).sensitivity["c[7]"]["x[7]"] == pytest.approx(2)

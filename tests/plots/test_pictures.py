@@ -183,3 +183,62 @@ def test_to_frame():
     frame = gamec.load(example("market")).solve().to_frame()
     assert frame[frame.kind == "variable"].value.tolist() == pytest.approx([20, 25, 20])
     assert frame.set_index("name").value["price"] == pytest.approx(70) and frame.attrs["status"] == "equilibrium"
+
+
+def test_what_is_shaded_meets_every_member_of_a_countable_family(capsys, tmp_path, drawn):
+    run_cli(capsys, "solve", example("countable_system"), "--plot", tmp_path / "p.png")
+    corners = np.concatenate([path.vertices for path in drawn[0].axes[0].collections[0].get_paths()])
+    assert np.hypot(*corners.T).max() < 1.02 and corners.sum(axis=1).min() > 1.38
+
+
+def test_a_narrow_peak_of_a_continuum_is_not_missed(capsys, tmp_path, drawn):
+    rule = "x + y <= 2 - exp(-((t - 0.51) / 0.003)^2) for t in [0, 1]"
+    (tmp_path / "m.game").write_text(f"system {{ var x, y in [0, 2]  subject to {rule} }}")
+    run_cli(capsys, "solve", tmp_path / "m.game", "--plot", tmp_path / "p.png")
+    (shaded,) = drawn[0].axes[0].collections[0].get_paths()
+    assert shaded.contains_points([(0.45, 0.45), (0.55, 0.55)]).tolist() == [True, False]
+
+
+def test_a_continuum_constraint_is_a_curve(capsys, tmp_path, drawn):
+    _, out, _ = run_cli(capsys, "solve", example("robust_quota"), "--json", "--plot", tmp_path / "p.png")
+    x, y = json.loads(out)["variables"].values()
+    t, excess = curve(drawn[0].axes[1], "smoke")
+    assert excess == pytest.approx(x * np.cos(t) + y * np.sin(t) - 2, abs=1e-12) and t[-1] == pytest.approx(np.pi / 2)
+
+
+def test_all_the_equilibria_are_drawn(capsys, tmp_path, drawn):
+    players = "player p[i in 1..n] { var x[i] in [0, 1]  maximize x[i] * (sum(x) - x[i] - (n - 1) / 2) }"
+    (tmp_path / "m.game").write_text(f"param n {players}")
+    for n in (2, 3):
+        assert (
+            run_cli(capsys, "solve", tmp_path / "m.game", "--set", f"n={n}", "--all", "--plot", tmp_path / "p.png")[0]
+            == 0
+        )
+    assert curve(drawn[0].axes[0], "equilibria") == pytest.approx(np.array([[0, 0.5, 1]] * 2))
+    assert curve(drawn[1].axes[0], "#1")[1] == pytest.approx([0, 0, 0])
+
+
+def test_a_large_family_is_a_distribution(capsys, tmp_path, drawn):
+    (tmp_path / "m.game").write_text("param a = 1  player p[i in 1..101] { var x[i]  minimize (x[i] - a * i)^2 }")
+    run_cli(capsys, "solve", tmp_path / "m.game", "--plot", tmp_path / "p.png")
+    (bars,) = (axes.patches for axes in drawn[0].axes if axes.get_xlabel() == "x")
+    assert sum(bar.get_height() for bar in bars) == 101 and bars[0].get_x() == pytest.approx(1)
+    run_cli(capsys, "sweep", tmp_path / "m.game", "--over", "a=1,2", "--plot", tmp_path / "p.png")
+    assert curve(drawn[1].axes[0], "median")[1] == pytest.approx([51, 102])
+
+
+def test_restarts_are_separate_paths(capsys, tmp_path, drawn):
+    run_cli(capsys, "solve", example("no_equilibrium"), "--max-iter", 40, "--plot", tmp_path / "p.png")
+    (axes,) = drawn[0].axes
+    paths = [line for line in axes.lines if line.get_color() == "#555555"]
+    assert len(paths) == 1 + curve(axes, "restarts").shape[1] > 1
+
+
+@pytest.mark.parametrize("words", [["solve"], ["sweep", "--over", "cost[coal]=10,20"]])
+def test_no_legend_covers_the_data(capsys, tmp_path, drawn, words):
+    run_cli(capsys, *words, example("electricity_3node"), "--plot", tmp_path / "p.png")
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    FigureCanvasAgg(drawn[0]).draw()
+    legends = [axes.get_legend().get_window_extent() for axes in drawn[0].axes if axes.get_legend()]
+    assert legends and not any(box.overlaps(axes.bbox) for box in legends for axes in drawn[0].axes)

@@ -166,7 +166,7 @@ class Descents:
 
     def iterates(self, start: Floats, starts: int) -> Iterator[Iterate]:
         run = self._scanner.run
-        for x in multistart(run.problem, run.rng, start, starts):
+        for x in run.each_start(multistart(run.problem, run.rng, start, starts)):
             yield from self._with_restarts(self._defined_near(x))
 
     def _with_restarts(self, point: Point | None) -> Iterator[Iterate]:

@@ -52,7 +52,9 @@ class _Multistart:
 
     def iterate(self) -> Iterator[Iterate]:
         run, starts = self._run, self._run.options["starts"]
-        for attempt, y in enumerate(multistart(self._problem, run.rng, run.start, starts - 1, decades=4)):
+        for attempt, y in enumerate(
+            run.each_start(multistart(self._problem, run.rng, run.start, starts - 1, decades=4))
+        ):
             if has_rows(self._problem):
                 y = self._game.polyhedron.nearest(y)
             note = [f"The local search was started {attempt + 1} times"] if attempt else []
