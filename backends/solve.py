@@ -6,9 +6,11 @@ from gamec.backends.certify.certificate import certify
 from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
 from gamec.backends.driver import Certifier, Observer, Outcome, drive
+from gamec.backends.methods.registry import features
 from gamec.backends.methods.running import begin, run_method
 from gamec.compiler.problem.problem import Problem
 from gamec.grammar.deadline import OutOfTime, time_limit
+from gamec.grammar.errors import GameError
 
 
 def solve(problem: Problem, name: str, settings: Settings, observer: Observer | None = None) -> Outcome:
@@ -22,6 +24,8 @@ def solve(problem: Problem, name: str, settings: Settings, observer: Observer | 
 
 
 def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer | None) -> Outcome:
+    if name == "auto" and "stages" in features(problem):
+        raise GameError("stages and several leaders cannot be solved yet", file=problem.model.file)
     if problem.program.is_leader.any():
         from gamec.backends.stages.leader import solve_leader
 
@@ -30,6 +34,8 @@ def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer
 
 
 def certifier(problem: Problem) -> Certifier:
+    if "stages" in features(problem):
+        raise GameError("there is no certificate for stages or several leaders", file=problem.model.file)
     if problem.program.is_leader.any():
         from gamec.backends.stages.leader import certify_leader
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from gamec.dsl import arrays, lint, variables
+from gamec.dsl import arrays, lint, stages, variables
 from gamec.dsl import terms as t
 from gamec.dsl.constants import Data
 from gamec.dsl.constraints import Constraints, excess, relations, relax_infinite_limits
@@ -26,8 +26,6 @@ from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import GameError, Place, did_you_mean, raise_together
 
 _SMALL = 100_000  # A larger param is not computed for a model that is refused anyway.
-_ONE_LEADER = "a model may have one leader"
-_MERGE = "; make the others players, or merge the leaders into one"
 
 
 def _is_ball(node: s.Expr) -> bool:
@@ -87,6 +85,7 @@ class _Builder:
         for table in self.model.lets:
             self._attempt(self._compute, table)
         raise_together(self.errors)
+        self.model.stages = stages.assign(self.model, self.data)
         lint.review(self.translator)
         for constraint in self.model.constraints:
             self._attempt(relax_infinite_limits, constraint, self.model, self.data)
@@ -174,8 +173,6 @@ class _Builder:
         first = self.places.setdefault((0, head.name), head.place)
         if first is not head.place:
             raise GameError(f"there is already a block named '{head.name}', at line {first.line}", head.place)
-        if block.kind == "leader" and (first := self.places.setdefault((0, ""), head.place)) is not head.place:
-            self.errors.append(GameError(f"{_ONE_LEADER}, and there is one at line {first.line}{_MERGE}", head.place))
         self.blocks.append((block, header))
         self.scope.elsewhere[head.name] = "it is a player, not a value; use its variables"
         for member in block.members:
@@ -198,8 +195,6 @@ class _Builder:
         kind: Any = block.kind if isinstance(block, s.Block) else "clear"
         name = f"clear {head.name}" if kind == "clear" else head.name
         family = Family(name, kind, head.place, tuple(heading.clauses), heading.indices, layout)
-        if kind == "leader" and layout.size != 1:
-            raise GameError(f"{_ONE_LEADER}, and this is a family of {layout.size}{_MERGE}", head.place)
         scope = Scope(heading.scope, {}, head.name)
         for member in block.members if isinstance(block, s.Block) else ():
             if isinstance(member, s.Let | s.Function):

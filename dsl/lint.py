@@ -28,13 +28,14 @@ def review(translator: Translator) -> None:
     _unused_variables(model, warn)
     for family in model.families:
         if family.kind == "player":
-            _foreign_objective(family, usage, warn)
+            if _moves_last(model, family):  # an early mover may act through the reactions alone
+                _foreign_objective(family, usage, warn)
             _prices_paid_twice(model, family, usage, warn)
     for constraint in model.constraints:
         if constraint.family is None and constraint.is_equality and not model.is_system:
             _owned_state(model, constraint, usage, warn)
         if not constraint.region and not model.is_system:
-            _foreign_constraint(constraint, usage, warn)
+            _foreign_constraint(model, constraint, usage, warn)
     for members, place in translator.sets.items():
         if not members.size:
             warn(f"the set '{members.name}' is empty", place)
@@ -53,6 +54,11 @@ def _unused_variables(model: Model, warn: Warn) -> None:
             warn(f"the variable '{table.name}' is never used; put it in an objective, or delete it", table.place)
 
 
+def _moves_last(model: Model, family: Family) -> bool:
+    own = (declaration.positions for declaration in model.declarations if declaration.family is family)
+    return all((model.stages.of_variable[positions] == model.stages.count - 1).all() for positions in own)
+
+
 def _foreign_objective(family: Family, usage: Usage, warn: Warn) -> None:
     row = usage.first_foreign_row(family.objective, family.frame, family, may_be_constant=False)
     if row is not None:
@@ -61,12 +67,12 @@ def _foreign_objective(family: Family, usage: Usage, warn: Warn) -> None:
         warn(f"{message}; check the names and subscripts", family.place)
 
 
-def _foreign_constraint(constraint: Constraint, usage: Usage, warn: Warn) -> None:
+def _foreign_constraint(model: Model, constraint: Constraint, usage: Usage, warn: Warn) -> None:
     family, frame = constraint.family, constraint.frame
     if not any(not isinstance(table, Table) or table.kind in ("var", "dual") for table in reach(constraint.expr)):
         if frame.size:
             warn(f"the constraint '{constraint.name}' holds no variable, so no player can meet it", constraint.place)
-    elif family and family.kind == "player":
+    elif family and family.kind == "player" and _moves_last(model, family):
         row = usage.first_foreign_row(constraint.expr, frame, family, may_be_constant=True)
         if row is not None:
             name = constraint.dual.layout.name_at(constraint.name, row)

@@ -194,6 +194,7 @@ class Declaration:
     lower: Expr | None = None
     upper: Expr | None = None
     start: Expr | None = None
+    stage: Expr | None = None
     region: Literal["box", "simplex", "ball"] = "box"
     extent: Expr = sympy.S.One  # the simplex's total or the ball's radius, in the family's indices
 
@@ -231,6 +232,30 @@ class Constraint:
 
 
 @dataclass(eq=False)
+class Stages:
+    """The order of play, counted from 0. A game in which all move at once has one stage."""
+
+    numbers: list[int | None]  # of each stage, as the model writes it; None for that of the leaders
+    of_variable: Ints  # by position in x; prices too
+    of_row: Ints
+    is_written: bool  # whether the model uses `stage`
+
+    @classmethod
+    def single(cls, variables: int, rows: int) -> Stages:
+        return cls([1], np.zeros(variables, dtype=np.intp), np.zeros(rows, dtype=np.intp), is_written=False)
+
+    @property
+    def count(self) -> int:
+        return len(self.numbers)
+
+    def name(self, stage: int) -> str:
+        number = self.numbers[stage]
+        if number is None:
+            return "the leaders' stage"
+        return f"stage {number}" if self.is_written else "the followers' stage"
+
+
+@dataclass(eq=False)
 class Model:
     file: str
     title: str | None = None
@@ -245,6 +270,7 @@ class Model:
     structural: set[str] = field(default_factory=set)  # params that decide sets, subscripts or conditions
     warnings: list[str] = field(default_factory=list)
     data_files: set[Path] = field(default_factory=set)  # that it reads, or would if no param were overridden
+    stages: Stages = field(default_factory=lambda: Stages.single(0, 0))
 
     @property
     def size(self) -> int:

@@ -107,12 +107,12 @@ def _axes(declarations: Sequence[Declaration], columns: Sequence[Floats]) -> lis
 
 
 def bound(translator: Translator, written: Written) -> Constraint | None:
-    """Fill in the declaration's bounds and start. Returns the constraint of its simplex or ball, if it has one."""
+    """Fill in the bounds, start and stage. Returns the constraint of its simplex or ball, if it has one."""
     declaration, scope = written.declaration, written.heading.scope
     for operator, node in written.modifiers:
         word = operator.symbol
-        if word == "start":
-            _assign(translator, written, "start", node)
+        if word in ("start", "stage"):
+            _assign(translator, written, word, node)
         elif word in (">=", "<="):
             _assign(translator, written, "lower" if word == ">=" else "upper", node)
         elif word != "in":
@@ -138,10 +138,9 @@ def bound(translator: Translator, written: Written) -> Constraint | None:
 
 def _assign(translator: Translator, written: Written, part: str, node: s.Expr) -> None:
     declaration, heading = written.declaration, written.heading
+    role = "bound" if part in ("lower", "upper") else part
     if getattr(declaration, part) is not None:
-        raise GameError(
-            f"'{declaration.table.name}' already has this {'start' if part == 'start' else 'bound'}", node.place
-        )
+        raise GameError(f"'{declaration.table.name}' already has this {role}", node.place)
     value, axes = translator.numbers(node, heading.scope), declaration.table.layout.axes
     own = [heading.unnamed, set_clauses(heading.clauses)]
     players = [clause.set for clause in set_clauses(declaration.family.clauses)]
@@ -153,7 +152,9 @@ def _assign(translator: Translator, written: Written, part: str, node: s.Expr) -
             if any(axis in players and all(axis is not c.set for c in own[1]) for axis in value.axes):
                 message = "this array is over the players, but is paired with each player's own entries by position"
                 translator.warn(f"{message}; for one value a player, subscript it", node.place)
-    require_constant(expr, "a start" if part == "start" else "a bound", node.place)
+    require_constant(expr, f"a {role}", node.place)
+    if part == "stage":
+        translator.make_structural(expr, "a stage", node.place)
     setattr(declaration, part, expr)
 
 

@@ -57,8 +57,13 @@ def _gather(_: object, *children: Any) -> list[Any]:
 class TreeBuilder(Transformer[Token, Any]):
     start = bounded = clauses = items = subscripts = _gather
 
-    def body(self, *members: Any) -> builtins.list[s.Member]:
-        return [one for member in members for one in (member if isinstance(member, builtins.list) else [member])]
+    def body(self, stage: tuple[s.Operator, s.Expr] | None, *members: Any) -> builtins.list[s.Member]:
+        """The block's stage goes to each of its variables that has none of its own."""
+        flat = [one for member in members for one in (member if isinstance(member, builtins.list) else [member])]
+        for member in flat:
+            if stage and isinstance(member, s.Var) and all(word.symbol != "stage" for word, _ in member.modifiers):
+                member.modifiers.append(stage)
+        return flat
 
     def title(self, text: Token) -> s.Title:
         return s.Title(_at(text), _unquote(text))
@@ -106,6 +111,8 @@ class TreeBuilder(Transformer[Token, Any]):
 
     def modifier(self, word: Token, value: s.Expr) -> tuple[s.Operator, s.Expr]:
         return s.Operator(_at(word), word.lower()), value
+
+    stage = modifier
 
     def objective(self, word: Token, value: s.Expr) -> s.Objective:
         return s.Objective(_at(word), word.type == "MAXIMIZE", value)

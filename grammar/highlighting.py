@@ -22,9 +22,9 @@ class GameLexer(RegexLexer):  # type: ignore[misc]
 
     tokens = {
         "root": [
-            # `weight` and `start` are also free for users, so they count as keywords only where they read as such.
-            (r"^([ \t]*)(weight)\b(?=[ \t]+[\w(.])", bygroups(Whitespace, Keyword)),
-            (r"(?<=[\w\])])([ \t]+)(start)\b(?=[ \t]+(?!(?:in|for|if|then|else|and|or)\b)(?:[\w(\[.]|-\S))",
+            # `weight`, `start` and `stage` are free for users, so they are keywords only where they read as such.
+            (r"^([ \t]*)(weight|stage)\b(?=[ \t]+[\w(.])", bygroups(Whitespace, Keyword)),
+            (r"(?<=[\w\]){])([ \t]+)(start|stage)\b(?=[ \t]+(?!(?:in|for|if|then|else|and|or)\b)(?:[\w(\[.]|-\S))",
              bygroups(Whitespace, Keyword)),
             (r"\n|[^\S\n]+", Whitespace),
             (r"#.*", Comment.Single),

@@ -101,6 +101,8 @@ def _word_hint(statement: Sequence[Token], at: int, expected: Collection[str], w
     token, before = statement[at], statement[max(at - 1, 0)]
     same_line, word = at > 0 and before.line == token.line, token.lower()
     may_start = "_LET" in expected and not _innermost(statement, at)
+    if may_start and word == "stage":
+        return "'stage' follows a variable, as in var q >= 0 stage 2, or comes first in a player's braces"
     if may_start and word in MEMBERS and not in_block:
         return f"'{token}' belongs inside a player's braces; a constraint on several players starts with 'shared'"
     if may_start and word in STATEMENTS and in_block:

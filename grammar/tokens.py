@@ -21,7 +21,10 @@ RESERVED = {
     **{word: word.upper() for word in ("in", "and", "or", "not")},
 }
 # Keywords only where a name cannot stand.
-UNRESERVED = {"to": "_TO", "weight": "_WEIGHT", "start": "START", "maximise": "MAXIMIZE", "minimise": "MINIMIZE"}
+UNRESERVED = {
+    "to": "_TO", "weight": "_WEIGHT", "start": "START", "stage": "STAGE",
+    "maximise": "MAXIMIZE", "minimise": "MINIMIZE",
+}  # fmt: skip
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"  # Python counts these as letters, which would make x² a name.
 _WORD = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f\u0900-\u0963\u0981-\u0dff\u0e31-\u0e4e])*+"

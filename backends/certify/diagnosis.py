@@ -24,7 +24,7 @@ _RAY = 10.0 ** np.arange(1, 14, 2)
 
 def diagnose(problem: Problem, failed: Certificate) -> tuple[Status, str] | None:
     """A status and a message, or None."""
-    if problem.program.has_externs or problem.program.is_leader.any():
+    if problem.program.has_externs or problem.program.is_staged:
         return None
     if problem.program.semi_infinite:
         from gamec.backends.certify.semi_infinite_diagnosis import diagnose_semi_infinite

@@ -27,8 +27,11 @@ def _has_black_box(program: Program) -> bool:
     return program.has_externs or any(isinstance(item, Signature) for item in semi_infinite)
 
 
+_IN_STAGES = "it has stages or several leaders"
+
 # A refusal names the first of these that the method does not take.
 FEATURES = {
+    "stages": Feature(lambda p: p.model.stages.count > 1 + p.is_leader.any() or p.is_leader.sum() > 1, _IN_STAGES),
     "leader": Feature(lambda p: p.is_leader.any(), "the model has a leader"),
     "system": Feature(lambda p: p.model.is_system, "it needs players, and this is a system of constraints"),
     "semi-infinite": Feature(lambda p: p.semi_infinite, "it needs finitely many constraints"),
@@ -46,7 +49,7 @@ class Row(NamedTuple):
 
 
 METHODS = {
-    "auto": Row("auto", {"kinks", "shared", "market", "dual", "system", "semi-infinite", "black-box", "leader"}),
+    "auto": Row("auto", set(FEATURES)),
     "newton": Row("newton", {"kinks", "shared", "market", "dual", "system"}),
     "fejer": Row("fejer.method", {"kinks", "shared", "market", "dual", "system", "semi-infinite"}),
     "extragradient": Row("extragradient", {"kinks", "shared", "market", "dual"}),

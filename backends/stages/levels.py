@@ -25,7 +25,7 @@ from gamec.compiler.problem.conditions import Conditions
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.program import Program
 from gamec.dsl.array_types import Floats
-from gamec.dsl.model import Constraint, Family, Model
+from gamec.dsl.model import Constraint, Family, Model, Stages
 from gamec.grammar.errors import GameError
 
 
@@ -55,6 +55,7 @@ def _without(model: Model, leader: Family, kind: Literal["leader", "player"]) ->
         families=[idle if family is leader else family for family in model.families],
         declarations=list(declarations.values()),
         constraints=[emptied(c) if c.family is leader else c for c in model.constraints],
+        stages=Stages.single(model.size, len(model.stages.of_row)),
     )
 
 

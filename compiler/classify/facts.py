@@ -70,8 +70,8 @@ class Facts:
         """Why the losses are not formulas in the strategies alone, played all at once."""
         if self.problem.model.is_system:
             return "a system has no payoffs"
-        if self.program.is_leader.any():
-            return "a leader moves first"
+        if self.program.is_staged:
+            return "a leader moves first" if self.program.is_leader.any() else "the players move in stages"
         if self.program.has_externs:
             return "the model calls a black box"
         return "the model reads multipliers through dual(...)" if self.program.is_read.any() else None

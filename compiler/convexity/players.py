@@ -83,7 +83,7 @@ def _proved_or_recalled(problem: Problem) -> Bools:
 def _constant_hessian(problem: Problem) -> Floats | None:
     """The entries of the KKT Jacobian, if they are constant, known already, and not mixed with those of fixed(...)."""
     program = problem.program
-    if "conditions" not in vars(program) or program.semi_infinite or program.has_kinks or program.is_leader.any():
+    if "conditions" not in vars(program) or program.semi_infinite or program.has_kinks or program.is_staged:
         return None
     if any(isinstance(node, g.Fixed) for node in program.conditions.plan.nodes):
         return None

@@ -41,6 +41,7 @@ class Program:
             self.owner[declaration.positions] = declaration.family.members(declaration.frame)
         self.semi_infinite = [constraint for constraint in model.constraints if constraint.semi_infinite]
         self.is_leader, self.is_price = self._players_of("leader"), self._players_of("clear")
+        self.is_staged = bool(model.stages.count > 1 or self.is_leader.any())
         self.row_owner: Ints = self._by_row([self._row_owners(c) for c in model.constraints], np.intp)
         self.is_equality: Bools = self._by_row([c.is_equality for c in model.constraints], bool)
         self.is_region: Bools = self._by_row([c.region is not None for c in model.constraints], bool)
@@ -66,8 +67,8 @@ class Program:
         )
         self.constants = [node for node in shown if isinstance(node, g.Constant)]
         self.has_externs = any(isinstance(node, g.Extern) for node in nodes)
-        # Formulas, finitely many rows and no leader: the KKT conditions describe the whole game.
-        self.is_plain = not (self.has_externs or self.semi_infinite or self.is_leader.any())
+        # Formulas, finitely many rows and one stage: the KKT conditions describe the whole game.
+        self.is_plain = not (self.has_externs or self.semi_infinite or self.is_staged)
         self.has_kinks = any(isinstance(node, g.Kink) for node in nodes)
         self.cache: dict[str, Any] = {}  # for analyses of the structure alone
 

@@ -32,7 +32,7 @@ class _NoClosedForm(Exception):
 def potential(game: SymbolicGame) -> t.Expr | None:
     """A function to maximise if every player maximises, and else to minimise."""
     problem = game.problem
-    if problem.program.has_externs or problem.program.is_read.any() or problem.program.is_leader.any():
+    if problem.program.has_externs or problem.program.is_read.any() or problem.program.is_staged:
         return None
     sign = -1 if all(family.maximize for family in game.families) else 1
     for guess in () if game.model.is_system else _guesses(game, sign):

@@ -94,8 +94,6 @@ def inside(members):
         ("shared cap: x <= 1  let a = ▸cap", r"dual\(cap\)"),
         ("shared cap: 0 <= x <= 1  let a = dual(▸cap)", "cap.lower"),
         ("shared ▸x >= inf", "can never hold"),
-        ("leader a { var y maximize y } leader ▸b { var z maximize z }", "one leader"),
-        ("leader ▸a[i in 1..2] { var y[i] maximize y[i] }", "one leader"),
         ("player q { var y maximize y let z = y } let a = ▸z", "local to 'q'"),
     ],
 )

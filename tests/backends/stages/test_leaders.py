@@ -248,7 +248,6 @@ def test_a_search_that_is_cut_short_is_no_answer(limit):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (STACKELBERG + "leader other { var z in [0, 1] maximize z }", "one leader"),
         ("leader l { var x maximize x subject to x <= 1 + t for t in [0, 1] }", "finitely many rows"),
         ("leader l { var x maximize x subject to c: x <= 1 } player f { var y minimize (y - dual(c))^2 }", "dual"),
     ],
