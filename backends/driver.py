@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gamec.backends.certify.doubts import doubt
+from gamec.backends.certify.nearby import solution_within, without_vanished
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.status import Status
@@ -23,7 +23,6 @@ from gamec.grammar.deadline import ADVICE, OutOfTime, no_time_limit, seconds_lef
 
 _DIAGNOSES = 4
 _FURTHER_STEPS = 300
-EXACT_METHODS = ("auto", "newton")  # these end at rounding error; the others stop as soon as they pass
 Certifier = Callable[[Problem, Floats, Floats | None, Settings], Certificate]
 Observer = Callable[[int, Iterate], None]
 
@@ -49,7 +48,7 @@ def drive(
     certify: Certifier,
     observer: Observer | None = None,
 ) -> Outcome:
-    loop = _Loop(run, certify, observer, is_wary=name in EXACT_METHODS)
+    loop = _Loop(run, certify, observer)
     with np.errstate(all="ignore"), one_thread() if _suits_one_thread(run.problem) else nullcontext():
         loop.follow(iterates, max_iter if run.settings.max_iter is None else run.settings.max_iter)
         try:
@@ -67,7 +66,7 @@ def drive(
         loop.count,
         run.evaluations,
         seconds,
-        ([loop.doubt] if loop.doubt else []) + run.warnings,
+        run.warnings,
         loop.interrupted,
     )
 
@@ -84,12 +83,11 @@ def sentence(text: str) -> str:
 
 
 class _Loop:
-    def __init__(self, run: Run, certify: Certifier, observer: Observer | None, *, is_wary: bool) -> None:
-        self._run, self._observer, self._is_wary = run, observer, is_wary
-        self._certify = certify
-        self.doubt: str | None = None
+    def __init__(self, run: Run, certify: Certifier, observer: Observer | None) -> None:
+        self._run, self._observer, self._certify = run, observer, certify
         self._best: Certificate | None = None
         self._unchecked: Iterate | None = None
+        self._magnitudes = np.zeros(run.problem.size)  # the largest that each variable has had
         self._diagnoses = 0
         self._give_up_at = math.inf
         self.count, self._limit, self._has_begun = 0, 0, False
@@ -125,6 +123,7 @@ class _Loop:
             raise Stop("the iterates left the range of numbers")
         self.count += iterate.is_step
         self._remember(iterate)
+        np.maximum(self._magnitudes, np.abs(iterate.x), out=self._magnitudes)
         if self._observer and (iterate.is_step or not self._has_begun):
             iterate.attempt = max(1, len(self._run.tried)) + self._run.restarts
             self._observer(self.count, iterate)
@@ -132,8 +131,7 @@ class _Loop:
         if iterate.check and not self._check(iterate).accepted:
             self._look_for_evidence()
         elif iterate.check:
-            # After a doubtful pass the method goes on a while, for a point that needs no excuse.
-            self._give_up_at = min(self._give_up_at, self.count + (_FURTHER_STEPS if self.doubt else 0))
+            self._give_up_at = self.count
         if self.count < self._give_up_at:
             self._run.check_time()
 
@@ -146,18 +144,31 @@ class _Loop:
         run = self._run
         x = np.clip(iterate.x, run.problem.lower, run.problem.upper)
         with uncut():
-            run.certificate = found = self._certify(run.problem, x, iterate.duals, run.settings)
+            found = self._certify(run.problem, x, iterate.duals, run.settings)
+            if not found.accepted and iterate.check:
+                nearby = (self._certify(run.problem, *point, run.settings) for point in self._rounded_off(found))
+                found = next((each for each in nearby if each.accepted), found)
+        run.certificate = found
         if iterate.gains is not None and found.is_feasible and np.isnan(found.gains).any():
             found.gains = np.where(np.isnan(found.gains), iterate.gains, found.gains)
             found.gap = float(run.problem.weights @ found.gains)
             found.notes.append("The gap and the gains are the method's own estimates")
-        is_doubted = self._is_wary and found.accepted and run.settings.atol is None
-        warning = doubt(run.problem, found) if is_doubted else None
-        if (found.accepted and not warning) or found.is_better_than(self._best):
-            self._best, self.doubt = found, warning
+        if found.is_better_than(self._best):
+            self._best = found
         if self._unchecked is iterate:
             self._unchecked = None
         return found
+
+    def _rounded_off(self, refused: Certificate) -> Iterator[tuple[Floats, Floats]]:
+        """A method only tends to an entry of 0, and to the exact tie that keeps an endless line level."""
+        problem, x = self._run.problem, refused.x
+        cleaned = np.clip(without_vanished(x, self._magnitudes), problem.lower, problem.upper)
+        if (cleaned != x).any() and not problem.program.is_leader.any():
+            yield cleaned, refused.duals
+        if problem.program.is_plain and np.isinf(refused.gains).any():
+            exact, duals = solution_within(problem, x, refused.duals, self._run.settings.tol * np.abs(x))
+            if (exact != x).any():
+                yield exact, duals
 
     def _look_for_evidence(self) -> None:
         """Whether the last failure shows that no equilibrium exists."""
@@ -200,7 +211,19 @@ def describe_success(problem: Problem, certificate: Certificate) -> tuple[Status
         return Status.EQUILIBRIUM, ""  # the certificate's notes tell of each level
     if certificate.proved:
         return Status.EQUILIBRIUM, "No player can gain by deviating: each gain is bounded from above"
-    return Status.EQUILIBRIUM, "A search found no move that gains, though this is not a proof"
+    return Status.EQUILIBRIUM, f"Not proved: a search found no move that gains{_known_bound(problem, certificate)}"
+
+
+def _known_bound(problem: Problem, certificate: Certificate) -> str:
+    gains = certificate.measured
+    if gains is None or gains.upper is None or not np.isfinite(gains.upper).all() or gains.is_proved.all():
+        return ""
+    payoffs = np.abs(problem.payoffs(certificate.x, certificate.duals))
+    shares = np.where(gains.is_proved, -1.0, gains.upper / np.maximum(payoffs, 1e-300))
+    worst = int(np.argmax(shares))
+    if shares[worst] > 1:
+        return f", and none gains more than {gains.upper.max():.2g}"
+    return f", and none gains more than {100 * shares[worst]:.2g}% of its player's payoff"
 
 
 def _describe(run: Run, best: Certificate, loop: _Loop) -> tuple[Status, str]:

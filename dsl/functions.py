@@ -97,6 +97,6 @@ FUNCTIONS: dict[str, Function] = {
     "sinh": _increasing("np.sinh", cosh, formula=lambda u: (exp(u) - exp(-u)) / 2, latex=r"\sinh"),
     "cosh": _increasing("np.cosh", sinh, monotonicity="increasing in magnitude", range=(1, math.inf),
                         curvature="convex", formula=lambda u: (exp(u) + exp(-u)) / 2, latex=r"\cosh"),
-    "tanh": _increasing("np.tanh", lambda u: cosh(u) ** -2, range=(-1, 1), formula=lambda u: 1 - 2 / (exp(2 * u) + 1),
+    "tanh": _increasing("np.tanh", lambda u: cosh(u) ** -2, range=(-1, 1), formula=lambda u: 2 / (1 + exp(-2 * u)) - 1,
                         latex=r"\tanh"),
 }  # fmt: skip

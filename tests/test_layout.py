@@ -16,7 +16,8 @@ ORDER = [
     *(f"compiler.{name}" for name in ("graph", "problem", "intervals", "symbolic")),
     *(f"compiler.{name}" for name in ("convexity", "classify", "cvx", "emit")),
     *(f"backends.{name}" for name in ("core", "mcp", "subproblems", "exact", "derivative_free", "semi_infinite")),
-    *(f"backends.{name}" for name in ("certify", "driver", "methods", "stages", "solve", "verify", "all_equilibria")),
+    *(f"backends.{name}" for name in ("best_response", "certify", "driver", "methods")),
+    *(f"backends.{name}" for name in ("stages", "solve", "verify", "all_equilibria")),
     "_records", "_rendering", "_plots", "_loading", "_analyses", "_batch", "_api", "_commands", "_cli",
 ]  # fmt: skip
 FOLDERS = ("grammar", "dsl", "compiler", "backends")

@@ -152,8 +152,10 @@ class _Judge:
 
     def _is_refuted(self, found: Certificate) -> bool:
         """With shared or read rows, other multipliers at the same point might support it."""
-        gaining = found.gains > _CLEAR_GAIN * max(self._run.settings.tol, 1e-8) * found.scales.players
-        return bool(not self._is_convex and gaining.any() and not self._problem.program.is_priced.any())
+        gaining = (
+            found.measured is not None and found.measured.exceed(_CLEAR_GAIN * max(self._run.settings.tol, 1e-8)).any()
+        )
+        return bool(not self._is_convex and gaining and not self._problem.program.is_priced.any())
 
     def _certificate(self, z: Floats) -> Certificate:
         problem = self._problem

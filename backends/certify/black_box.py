@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from gamec.backends.certify.feasibility import Feasibility, feasibility
+from gamec.backends.best_response.saturation import saturation_fault
+from gamec.backends.certify.black_box_gains import ULPS, Move, Responder
+from gamec.backends.certify.feasibility import Feasibility
 from gamec.backends.certify.rule import add_multipliers, decide, no_gains
-from gamec.backends.certify.saturation import UNDERFLOW, saturation_fault
 from gamec.backends.core.run import Stop
-from gamec.backends.core.scales import Scales, reach
+from gamec.backends.core.scales import UNDERFLOW, unknown_scales
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.verdict import Certificate, Gains
-from gamec.backends.derivative_free.descent import Memory
-from gamec.backends.derivative_free.goal import share_of_tolerance
 from gamec.backends.derivative_free.oracle import Oracle, View
-from gamec.backends.derivative_free.response import Response
 from gamec.backends.derivative_free.scales import player_scales
 from gamec.backends.derivative_free.slopes import noise_level
 from gamec.compiler.graph.rounding import output_error
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
-_ULPS = 4
 _TIGHT = 1e-4  # of a row's scale
-_ENDLESS = 1e11  # small moves
 
 
 def certify_black_box(problem: Problem, x: Floats, duals: Floats | None, settings: Settings) -> Certificate:
@@ -37,8 +32,7 @@ def certify_black_box(problem: Problem, x: Floats, duals: Floats | None, setting
     ledger.limit = settings.max_evals
     given = np.zeros(problem.rows) if duals is None else duals
     given = np.where(program.is_equality | program.is_priced, given, np.maximum(given, 0.0))
-    blank = Scales(np.full(problem.players, np.nan), np.full(problem.rows, np.nan))
-    found = Certificate.unmeasured(x, given, blank, np.nan, None)
+    found = Certificate.unmeasured(x, given, unknown_scales(problem), np.nan, None)
     judge = _Judge(oracle, found, settings)
     with np.errstate(all="ignore"):
         try:
@@ -61,7 +55,7 @@ class _Judge:
         problem, program = self._problem, self._problem.program
         state = self._feasibility()
         self.found.scales, self.found.violation = state.scales, state.violation  # in case the calls run out here
-        self.found = found = state.certificate(problem, self.found.x, self.found.duals)
+        self.found = found = state.certificate()
         if found.fault:
             return
         if problem.model.is_system:
@@ -85,7 +79,7 @@ class _Judge:
         is_outside = (found.x < oracle.whole.lower) | (found.x > oracle.whole.upper)
         ledger.is_muted = bool(is_outside.any() or distance.max() > max(self._settings.tol, 1e-6))
         with ledger.muted(ledger.is_muted):
-            return feasibility(self._problem, found.x, found.duals, self._settings.tol, self._constraints_inside)
+            return Feasibility(self._problem, found.x, found.duals, self._settings.tol, self._constraints_inside)
 
     def _constraints_inside(self, points: Floats, duals: Floats) -> Floats:
         """For the rows' scales: those that need an extern are taken at the nearest points of the strategy sets."""
@@ -118,60 +112,54 @@ class _Judge:
     def _measure_gains(self, found: Certificate, state: Feasibility, priced: Bools) -> None:
         problem, settings = self._problem, self._settings
         found.gains, found.deviation, found.gap = np.full(problem.players, np.nan), found.x.copy(), np.nan
-        wanted, noise = settings.tol * found.scales.players, self._loss_rounding(found)
-        allowed, is_settled = wanted.copy(), np.ones(problem.players, dtype=bool)
+        sizes, noise = found.scales.players.copy(), self._loss_rounding(found)
+        is_settled = np.ones(problem.players, dtype=bool)
         for player in range(problem.players):
             view = self._oracle.view(player, found.x, found.duals, priced)
-            view.excuse_violations()
             paid = np.abs(found.duals * state.noise)[view.row_numbers] * view.price_factors
             noise[player] += paid[view.is_priced].sum()
-            allowed[player] = max(wanted[player], _ULPS * noise[player])
-            outcome = self._respond(view, wanted[player], noise[player])
-            found.gains[player], found.deviation[view.positions], is_settled[player] = outcome
-        gains = Gains(found.gains, found.deviation, found.scales.players, allowed - wanted, np.zeros_like(is_settled))
+            move = self._respond(view, sizes[player], noise[player])
+            found.gains[player], found.deviation[view.positions] = move.gain, move.w
+            sizes[player], is_settled[player] = move.size, move.is_settled
+        gains = Gains(found.gains, found.deviation, sizes, ULPS * noise, np.zeros_like(is_settled))
+        wanted, allowed = settings.tol * sizes, gains.allowed(settings.tol)
         if not is_settled.all():
             name = problem.model.player_name(int(np.argmin(is_settled)))
             gains.doubt = f"no better move was found for {name}, but the search for one did not come to an end"
         if not gains.exceed(settings.tol).any() or settings.atol is not None:
             is_flat = (found.scales.players < UNDERFLOW + 1e3 * noise)[problem.owner]
-            losses = partial(problem.deviation_losses, found.x, duals=found.duals)
-            gains.doubt = saturation_fault(problem, found.x, is_flat, losses) or gains.doubt
-        add_multipliers(problem, gains, found.duals, state, priced, settings.tol)
+            gains.doubt = saturation_fault(problem, found.x, is_flat, partial(self._rises, found)) or gains.doubt
+        state.duals = found.duals
+        add_multipliers(gains, state, priced)
         decide(problem, found, gains, settings)
         doubted = (found.gains > allowed) | ~is_settled
         if not found.accepted and doubted.any() and (found.gains <= found.scales.players).all():
             self._remark_on_noise(found, int(np.argmax(np.where(doubted, found.gains, -1.0))))
         if found.accepted and (is_blurred := allowed > np.maximum(100 * wanted, settings.atol or 0.0)).any():
             player = int(np.argmax(np.where(is_blurred, allowed, 0.0)))
-            if found.scales.players[player] > 0 or allowed[player] > settings.tol:
+            if sizes[player] > 0:
                 name = problem.model.player_name(player)
                 found.notes.append(f"Rounding in the payoff of {name} hides gains below {allowed[player]:.2g}")
+
+    def _rises(self, found: Certificate, w: Floats) -> tuple[Floats, Floats]:
+        here, there = (self._problem.deviation_losses(found.x, move, found.duals) for move in (found.x, w))
+        return there - here, np.abs(here)
 
     def _loss_rounding(self, found: Certificate) -> Floats:
         function, binding = self._problem.program.loss_function, self._problem.binding
         values = function.plan.run(binding, self._problem.inputs(found.x, found.duals))
         return output_error(function, values, binding, exact_inputs=True)
 
-    def _respond(self, view: View, wanted: float, rounding: float) -> tuple[float, Floats, bool]:
-        """The player's gain, its best move, and whether the search came to an end."""
+    def _respond(self, view: View, size: float, rounding: float) -> Move:
+        """No black box is known to be concave. So a gain from beyond a priced row is put to the test within it."""
         if self._problem.program.is_leader[view.player]:
-            return 0.0, view.own, True
-        enough = share_of_tolerance(self._problem, self._settings, view.player, wanted)
-        is_vector = len(view.space.frame(view.own)) > 1
-        noise = max(rounding, noise_level(view.cost, view.space, view.own) if is_vector else 0.0)
-
-        def search(cost: Callable[[Floats], float]) -> Response:
-            return Response(cost, view.feasible, view.own, enough / 20, share=1e-5, noise=noise).globally(Memory())
-
-        response, flat = search(view.cost), max(wanted, enough, _ULPS * rounding)
-        length, gain = _open_length(view, response.w), response.gain
-        at_half = response.at_own - view.cost((view.own + response.w) / 2) if length > 1 else 0.0
-        if length > 1 and 0 < gain <= flat * length and abs(at_half - gain / 2) <= gain / 20:
-            # A straight slope without end, too gentle to matter within a small move, is flat beyond that.
-            response = search(lambda w: view.cost(w) + 2 * flat * max(_open_length(view, w) - 1, 0.0))
-        elif length > _ENDLESS and at_half < 0.999 * gain:
-            return np.inf, response.w, True
-        return max(response.gain, 0.0), response.w, response.is_settled and noise <= max(flat, 100 * rounding)
+            return Move(0.0, view.own, size)
+        priced = Responder(view, self._settings, size, rounding)
+        move = priced.best_move()
+        if not (priced.exceeds(move) and view.is_priced.any()) or priced.exceeds(priced.local_gain()):
+            return move
+        within = self._oracle.view(view.player, view.x, view.duals, np.zeros(self._problem.rows, dtype=bool))
+        return Responder(within, self._settings, size, rounding).best_move()
 
     def _remark_on_noise(self, found: Certificate, player: int) -> None:
         """Gains no larger than a simulation's own scatter cannot be removed by any method."""
@@ -184,10 +172,3 @@ class _Judge:
                 f"The payoff of {problem.model.player_name(player)} scatters by about {noise:.1g} between neighbouring "
                 f"points: make it smoother, or allow for that with --atol {advice:g}"
             )
-
-
-def _open_length(view: View, w: Floats) -> float:
-    """How many small moves w lies away, in directions without a bound."""
-    move = w - view.own
-    is_open = np.isinf(np.where(move > 0, view.space.upper, view.space.lower))
-    return float(np.abs(move / reach(view.own))[is_open].max(initial=0.0))

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gamec.backends.core.scales import reach
-from gamec.backends.core.starts import central_point, random_point
+from gamec.backends.core.starts import central_point, random_point, reach
 from gamec.backends.core.status import Status
 from gamec.backends.core.verdict import Certificate
 from gamec.compiler.convexity.players import convex_rows

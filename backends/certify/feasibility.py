@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from gamec.backends.core.scales import Rows, Scales, measure
+from gamec.backends.core.scales import Rows, measure
 from gamec.backends.core.verdict import Certificate
 from gamec.compiler.graph.rounding import output_error
 from gamec.compiler.problem.problem import Problem
@@ -16,42 +14,62 @@ _ULPS = 4  # rounding errors by which a row may miss
 _TRUSTED_NOISE = 1e-6  # of a row's scale: a larger rounding error excuses nothing
 
 
-@dataclass
 class Feasibility:
-    rows: Floats
-    noise: Floats
-    allowed: Floats
-    scales: Scales
-    violation: float
-    fault: str | None
-
-    def certificate(self, problem: Problem, x: Floats, duals: Floats) -> Certificate:
-        """With no gains yet. It has a fault if the point is infeasible, or the payoff of a follower is undefined."""
-        fault = self.fault
-        if fault is None and (undefined := ~np.isfinite(problem.losses(x, duals)) & ~problem.program.is_leader).any():
-            fault = f"the payoff of {problem.model.player_name(int(np.argmax(undefined)))} is undefined here"
-        return Certificate.unmeasured(x, duals, self.scales, self.violation, fault)
-
-
-def feasibility(problem: Problem, x: Floats, duals: Floats, tol: float, rows_at: Rows | None = None) -> Feasibility:
     """Bounds must hold exactly, and each row to `tol` times its scale or to the rounding error of computing it."""
-    function, binding = problem.program.constraint_function, problem.binding
-    values = function.plan.run(binding, problem.inputs(x, duals))
-    rows = function.output.take(values[function.output.node])
-    scales = measure(problem, np.clip(x, problem.lower, problem.upper), duals, rows, rows_at)
-    noise = output_error(function, values, binding) if problem.rows else rows
-    if (noise > _TRUSTED_NOISE * scales.rows).any():  # as next to a pole, where one ulp of x changes everything
-        computing = output_error(function, values, binding, exact_inputs=True)
-        noise = np.minimum(noise, np.maximum(computing, _TRUSTED_NOISE * scales.rows))
-    allowed, violations = np.maximum(tol * scales.rows, _ULPS * noise), problem.violations(rows)
-    outside = np.maximum(problem.lower - x, x - problem.upper)
-    fault = None
-    if not outside.max() <= 0:
-        j = int(np.argmax(outside))
-        bounds = f"[{problem.lower[j]:g}, {problem.upper[j]:g}]"
-        fault = f"{problem.model.variable_name(j)} = {float(x[j])!r} is outside {bounds}"
-    elif (violations > allowed).any():
-        row = int(np.argmax(np.where(violations > allowed, violations / np.maximum(scales.rows, 1e-150), -1.0)))
-        amount = f"violated by {violations[row]:.6g}" if np.isfinite(violations[row]) else "undefined here"
-        fault = f"the constraint {problem.row_name(row)} is {amount}"
-    return Feasibility(rows, noise, allowed, scales, float(max(violations.max(initial=0.0), outside.max())), fault)
+
+    def __init__(self, problem: Problem, x: Floats, duals: Floats, tol: float, rows_at: Rows | None = None) -> None:
+        self.problem, self.x, self.duals, self.tol = problem, x, duals, tol
+        function, binding = problem.program.constraint_function, problem.binding
+        values = function.plan.run(binding, problem.inputs(x, duals))
+        self.rows = function.output.take(values[function.output.node])
+        self.scales = measure(problem, np.clip(x, problem.lower, problem.upper), duals, self.rows, rows_at)
+        self.noise = output_error(function, values, binding) if problem.rows else self.rows
+        if (self.noise > _TRUSTED_NOISE * self.scales.rows).any():  # as at a pole, where one ulp of x changes all
+            computing = output_error(function, values, binding, exact_inputs=True)
+            self.noise = np.minimum(self.noise, np.maximum(computing, _TRUSTED_NOISE * self.scales.rows))
+        self._violations, self._outside = (
+            problem.violations(self.rows),
+            np.maximum(problem.lower - x, x - problem.upper),
+        )
+        self.violation = float(max(self._violations.max(initial=0.0), self._outside.max()))
+        self._may_use_lengths = not problem.program.has_externs and self._outside.max() <= 0
+        if (self._violations > self.allowed).any():
+            self.use_lengths()
+
+    def use_lengths(self) -> bool:
+        """Lets the model give units to negligible entries, which needs the Jacobian. Whether the scales are new."""
+        if not self._may_use_lengths:
+            return False
+        from gamec.backends.core.lengths import with_lengths
+
+        self._may_use_lengths, self.scales = (
+            False,
+            with_lengths(self.problem, self.x, self.duals, self.scales, self.tol),
+        )
+        return True
+
+    @property
+    def allowed(self) -> Floats:
+        return np.maximum(self.tol * self.scales.rows, _ULPS * self.noise)
+
+    @property
+    def fault(self) -> str | None:
+        problem, violations = self.problem, self._violations
+        if not self._outside.max() <= 0:
+            j = int(np.argmax(self._outside))
+            bounds = f"[{problem.lower[j]:g}, {problem.upper[j]:g}]"
+            return f"{problem.model.variable_name(j)} = {float(self.x[j])!r} is outside {bounds}"
+        if (is_broken := violations > self.allowed).any():
+            row = int(np.argmax(np.where(is_broken, violations / np.maximum(self.scales.rows, 1e-150), -1.0)))
+            amount = f"violated by {violations[row]:.6g}" if np.isfinite(violations[row]) else "undefined here"
+            return f"the constraint {problem.row_name(row)} is {amount}"
+        return None
+
+    def certificate(self) -> Certificate:
+        """With no gains yet. It has a fault if the point is infeasible, or the payoff of a follower is undefined."""
+        problem, fault = self.problem, self.fault
+        if fault is None:
+            undefined = ~np.isfinite(problem.losses(self.x, self.duals)) & ~problem.program.is_leader
+            name = problem.model.player_name(int(np.argmax(undefined)))
+            fault = f"the payoff of {name} is undefined here" if undefined.any() else None
+        return Certificate.unmeasured(self.x, self.duals, self.scales, self.violation, fault)

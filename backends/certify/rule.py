@@ -10,6 +10,11 @@ from gamec.backends.core.verdict import Certificate, Gains, describe_gain
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
+_SCIP = (
+    "Some bounds come from SCIP's branch and bound in floating point: they rule out gains above a millionth of the "
+    "player's scale, and first-order conditions rule out smaller ones nearby"
+)
+
 
 def decide(problem: Problem, found: Certificate, gains: Gains, settings: Settings) -> Certificate:
     """Fills in the verdict of a feasible point's certificate."""
@@ -27,6 +32,8 @@ def decide(problem: Problem, found: Certificate, gains: Gains, settings: Setting
         unknown = "a gain could not be computed" if np.isnan(found.gap) else None
         found.fault = gains.doubt or unknown
         found.is_undecided = found.fault is not None
+    if found.accepted and gains.rests_on_scip:
+        found.notes = list(dict.fromkeys([*found.notes, _SCIP]))
     return found
 
 
@@ -36,15 +43,16 @@ def no_gains(problem: Problem, x: Floats, *, is_proved: bool) -> Gains:
     return Gains(nothing, x, nothing, nothing, np.full(problem.players, is_proved))
 
 
-def add_multipliers(
-    problem: Problem, gains: Gains, duals: Floats, state: Feasibility, priced: Bools, tol: float
-) -> None:
+def add_multipliers(gains: Gains, state: Feasibility, priced: Bools) -> None:
     """A multiplier that players pay must not be negative, nor be paid on a constraint that is slack."""
+    problem, duals, tol = state.problem, state.duals, state.tol
     gains.slack_cost = float(np.abs(duals * state.rows)[priced & (duals != 0)].sum())
     priced = priced & ~problem.program.is_equality
     if not priced.any():
         return
-    stakes = (problem.weights * state.scales.players)[state.scales.players > 0]
+    if ((duals > 0) & (-state.rows > state.allowed))[priced].any():
+        state.use_lengths()
+    stakes = (problem.weights[problem.owner] * state.scales.variables)[state.scales.variables > 0]
     least = stakes.min() if len(stakes) else 0.0
     gains.is_sign_wrong = bool((duals < 0)[priced].any())
     wrong = priced & ((duals < 0) | ((-state.rows > state.allowed) & (-duals * state.rows > tol * least)))

@@ -7,15 +7,16 @@ fewer constraints can gain no less, and a price on finitely many rows is a price
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gamec.backends.certify.certificate import certify
-from gamec.backends.certify.feasibility import feasibility
+from gamec.backends.certify.feasibility import Feasibility
 from gamec.backends.certify.rule import decide, no_gains
-from gamec.backends.core.scales import Scales, reach
 from gamec.backends.core.settings import Settings
+from gamec.backends.core.starts import reach
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.mcp.multipliers import balancing_multipliers, find_multipliers
 from gamec.backends.semi_infinite.family import FARTHEST, Family, Indices, Position, families_of, ranks
@@ -48,7 +49,7 @@ def certify_semi_infinite(problem: Problem, x: Floats, duals: Floats | None, set
         duals = np.zeros(problem.rows) if duals is None else duals
         if "finite part" not in problem.cache:
             problem.cache["finite part"] = sampled(problem, [], [])
-        state = feasibility(problem.cache["finite part"], x, duals, settings.tol)
+        state = Feasibility(problem.cache["finite part"], x, duals, settings.tol)
         found = Certificate.unmeasured(
             x, duals, state.scales, state.violation, state.fault or _fault(families, surveys)
         )
@@ -60,7 +61,7 @@ def certify_semi_infinite(problem: Problem, x: Floats, duals: Floats | None, set
     if found.measured and (_has_unlisted(problem) or not all(s.is_proved for s in surveys)):
         found.proved, found.measured.is_proved = False, np.zeros(problem.players, dtype=bool)
     found.duals = found.duals[: problem.rows]
-    found.scales = Scales(found.scales.players, found.scales.rows[: problem.rows])
+    found.scales = replace(found.scales, rows=found.scales.rows[: problem.rows])
     _report(found, families, surveys)
     return found
 
@@ -131,11 +132,11 @@ class _Gains:
             found = certify(finite, x, np.concatenate([duals, np.zeros(finite.rows - len(duals))]), self._settings)
             if not found.is_feasible or not any(family.is_private for family in families):
                 break
-            if (found.gains <= tol * found.scales.players).all():
+            if found.measured is None or not found.measured.exceed(tol).any():
                 break
             moved = Position(x, given, found.deviation)
             # A response that is outside by the tolerance gains about as much from that, which matters to a small gain.
-            is_small = (found.gains <= 100 * tol * found.scales.players).all()
+            is_small = not found.measured.exceed(100 * tol).any()
             broken = [self._broken(family, moved, tol / 100 if is_small else tol) for family in families]
             if not any(map(len, broken)):
                 break

@@ -1,4 +1,7 @@
-"""The local scales that tolerances multiply: how much a typical small move changes each payoff and constraint."""
+"""The sizes that tolerances multiply: how much a small move changes each payoff and each constraint.
+
+A small move is a share of each variable's own value, so no size depends on units.
+"""
 
 from __future__ import annotations
 
@@ -10,79 +13,114 @@ import numpy as np
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
-_RANGE = 0.1
-_NEAR = 1e-2
-_STEEPEST = 1e4
+SMALL_MOVE = 0.1  # of a variable's unit
+SIZE = 1 / SMALL_MOVE  # times the change that a small move makes: the size of the terms that change
+UNDERFLOW = 1e-280  # a smaller number has lost its digits
+_NEAR = 1e-2  # of a small move
+_STEEPEST = 1e5  # times what the near samples show: ten times the growth of a parabola
+_NARROWER = (1.0, 1e-1, 1e-3, 1e-6)  # for payoffs whose domain is narrow
+_MANY = 5000  # variables and rows, above which samples are fewer and taken one at a time
 Rows = Callable[[Floats, Floats], Floats]  # the constraints at some points and multipliers
 
 
 @dataclass
 class Scales:
-    players: Floats
+    players: Floats  # the sums of `variables`
     rows: Floats
+    variables: Floats  # of the gain from moving each one
+    slopes: Floats  # the typical slope of its owner's loss, near the point
+    units: Floats  # a long move; 0 where none is known
 
 
-def reach(x: Floats) -> Floats:
-    """How far a small move goes."""
-    return _RANGE * np.maximum(1.0, np.abs(x))
+def unknown_scales(problem: Problem) -> Scales:
+    return Scales(*(np.full(size, np.nan) for size in (problem.players, problem.rows, *[problem.size] * 3)))
 
 
-def low_quantile(samples: Floats) -> Floats:
-    """A value a third of the way up the finite samples of each column, or NaN."""
+def own_units(problem: Problem, x: Floats) -> Floats:
+    """Each variable's magnitude, or the width of its bounds if that is less."""
+    lower, upper = problem.declared_box  # a frozen rival varies too, or it could leave a player no scale at all
+    units: Floats = np.minimum(np.abs(x), upper - lower)
+    return units
+
+
+def typical(samples: Floats) -> Floats:
+    """The lower median of the finite samples in each column, or NaN."""
     is_finite = np.isfinite(samples)
     if is_finite.all():
-        low: Floats = np.sort(samples, axis=0)[(len(samples) - 1) // 3]
-        return low
-    rank = np.maximum(is_finite.sum(axis=0) - 1, 0) // 3
+        middle: Floats = np.sort(samples, axis=0)[(len(samples) - 1) // 2]
+        return middle
+    rank = np.maximum(is_finite.sum(axis=0) - 1, 0) // 2
     return np.take_along_axis(np.sort(np.where(is_finite, samples, np.nan), axis=0), rank[None], axis=0).ravel()
 
 
-def measure(problem: Problem, x: Floats, duals: Floats, constraints: Floats, rows_at: Rows | None = None) -> Scales:
-    """Changes of payoff come from gradients, so that a large constant in a payoff does not blur them."""
+def typical_change(changes: Callable[[Floats, np.random.Generator], Floats], far: int = 9, near: int = 2) -> Floats:
+    """The one way in which a scale is sampled; 0 where nothing near the point is defined.
+
+    `changes` gets a column of radii, as shares of a small move. For each it gives a row of absolute changes.
+    """
     rng = np.random.default_rng(0)  # the certificate must not depend on the method's seed
-    is_large = problem.size + problem.rows > 5000
-    far, near = (4, 1) if is_large else (9, 2)
-    scales = np.full(problem.players + problem.rows, np.nan)
-    for shrink in (1.0, 1e-1, 1e-3, 1e-6):  # if the payoffs' domain is narrow
-        radii = shrink * np.repeat([1.0, _NEAR], [far, near])[:, None]
-        sampler = _Sampler(problem, x, duals, constraints, shrink, rows_at or problem.constraints)
-        changes = np.concatenate([sampler.changes(r, rng) for r in (radii[:, None] if is_large else [radii])])
+    scales: Floats | None = None
+    for shrink in _NARROWER:
+        samples = changes(shrink * np.repeat([1.0, _NEAR], [far, near])[:, None], rng)
         # Where a payoff explodes within the range, what it does close by is the better guide.
-        found = np.fmin(low_quantile(changes[:far]), _STEEPEST * np.fmax.reduce(changes[far:]))
-        found = np.fmax(found, np.fmin.reduce(changes[far:]))  # and so it is where the payoff dies away
-        scales = np.where(np.isfinite(scales), scales, found)
+        found = np.fmin(typical(samples[:far]), _STEEPEST * np.fmax.reduce(samples[far:]))
+        found = np.fmax(found, np.fmin.reduce(samples[far:]))  # and so it is where the payoff dies away
+        scales = found if scales is None else np.where(np.isfinite(scales), scales, found)
         if np.isfinite(scales).all():
             break
-    scales = np.where(np.isfinite(scales), scales, 0.0)
-    return Scales(scales[: problem.players], scales[problem.players :])
+    assert scales is not None
+    return np.where(np.isfinite(scales), scales, 0.0)
 
 
-class _Sampler:
-    def __init__(
-        self, problem: Problem, x: Floats, duals: Floats, constraints: Floats, shrink: float, rows_at: Rows
-    ) -> None:
-        self._rows_at = rows_at
-        self._problem, self._x, self._duals, self._constraints = problem, x, duals, constraints
-        radius = reach(x)
-        lower, upper = problem.declared_box  # a frozen rival varies too, or it could leave a player no scale at all
+class Neighbourhood:
+    """The points within a small move of x, and the multipliers within one of `duals`."""
+
+    def __init__(self, problem: Problem, x: Floats, duals: Floats, units: Floats | None = None) -> None:
+        self._problem, self._x, self._duals = problem, x, duals
+        self.units = own_units(problem, x) if units is None else units
+        radius, (lower, upper) = SMALL_MOVE * self.units, problem.declared_box
         self._below = np.minimum(radius, x - lower)
-        self._width = self._below + np.minimum(radius, upper - x)
-        self._move = shrink * self._width / 2 * (problem.lower < problem.upper)
+        self.width: Floats = self._below + np.minimum(radius, upper - x)
 
-    def changes(self, radii: Floats, rng: np.random.Generator) -> Floats:
-        problem, shape = self._problem, (len(radii), self._problem.size)
-        points = self._x + radii * (rng.random(shape) * self._width - self._below)
-        duals = self._duals + radii * reach(self._duals) * rng.uniform(-1, 1, (len(radii), problem.rows))
-        rows = np.abs(self._rows_at(points, duals) - self._constraints) if problem.rows else duals
-        if problem.program.has_externs or problem.model.is_system:
-            return np.concatenate([np.zeros((len(radii), problem.players)), rows], axis=1)
-        moves = rng.random(shape) - 0.5
-        moves = (moves + np.copysign(0.5, moves)) * self._move
-        for regions in problem.regions:
-            # Off the simplex, a constant added to a matrix game's entries would look like a slope.
-            if regions.kind == "simplex":
-                at = regions.positions
-                points[:, at] *= regions.extents[regions.groups] / np.maximum(regions.totals(points[:, at]), 1e-300)
-                moves[:, at] -= regions.totals(moves[:, at]) / regions.counts[regions.groups]
-        players = np.abs(problem.by_player(problem.field(points, duals) * moves)) / problem.weights
-        return np.concatenate([players, rows], axis=1)
+    def sample(self, radii: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        points = self._x + radii * (rng.random((len(radii), len(self._x))) * self.width - self._below)
+        duals = self._duals * (1 + SMALL_MOVE * radii * rng.uniform(-1, 1, (len(radii), len(self._duals))))
+        return points, duals
+
+
+def measure(problem: Problem, x: Floats, duals: Floats, constraints: Floats, rows_at: Rows | None = None) -> Scales:
+    """Changes of payoff come from slopes, so that a large constant in a payoff does not blur them.
+
+    The rivals move too, since a player in a mixed equilibrium is indifferent. A black box has no slopes here.
+    """
+    near, has_slopes = Neighbourhood(problem, x, duals), not (problem.program.has_externs or problem.model.is_system)
+
+    def changes(radii: Floats, rng: np.random.Generator) -> Floats:
+        if is_large and len(radii) > 1:
+            return np.concatenate([changes(radius[None], rng) for radius in radii])
+        points, multipliers = near.sample(radii, rng)
+        rows = (
+            np.abs((rows_at or problem.constraints)(points, multipliers) - constraints) if problem.rows else multipliers
+        )
+        slopes = _slopes(problem, points, multipliers) if has_slopes else np.zeros(points.shape)
+        return np.concatenate([slopes, rows], axis=1)
+
+    is_large = problem.size + problem.rows > _MANY
+    found = typical_change(changes, *((3, 1) if is_large else ()))
+    slopes = found[: problem.size] / problem.weights[problem.owner]
+    sizes = np.where(problem.lower < problem.upper, slopes * near.units, 0.0)
+    for regions in problem.regions:  # a simplex or a ball has one unit, and none of its variables moves alone
+        sizes[regions.positions] = regions.totals(sizes[regions.positions]) / regions.counts[regions.groups]
+    return Scales(problem.by_player(sizes), SIZE * found[problem.size :], sizes, slopes, near.units)
+
+
+def _slopes(problem: Problem, points: Floats, duals: Floats) -> Floats:
+    """Along each simplex: off it, a constant added to a matrix game's entries would look like a slope."""
+    simplices = [regions for regions in problem.regions if regions.kind == "simplex"]
+    shares = [points[:, s.positions] / np.maximum(s.totals(points[:, s.positions]), 1e-300) for s in simplices]
+    for simplex, share in zip(simplices, shares, strict=True):
+        points[:, simplex.positions] = share * simplex.extents[simplex.groups]
+    slopes = np.array(problem.field(points, duals))
+    for simplex, share in zip(simplices, shares, strict=True):
+        slopes[:, simplex.positions] -= simplex.totals(np.where(share > 0, share * slopes[:, simplex.positions], 0.0))
+    return np.abs(slopes)

@@ -13,6 +13,11 @@ OUTSIDE_DOMAIN = "no point was found where the payoffs and their slopes are defi
 _WIDE = 1000.0  # times a variable's size: bounds further apart stand for none, and say nothing of its scale
 
 
+def reach(x: Floats) -> Floats:
+    """A method's first guess at a small move. The certificate assumes no such length."""
+    return 0.1 * np.maximum(1.0, np.abs(x))
+
+
 def central_point(problem: Problem) -> Floats:
     """The middle of a modest interval; otherwise a point near 0 and clear of the bounds."""
     lower, upper = problem.lower, problem.upper
@@ -69,10 +74,10 @@ def latin_hypercube(rng: np.random.Generator, count: int, size: int) -> Floats:
     return shares / max(count, 1)
 
 
-def long_moves(x: Floats, lower: Floats, upper: Floats) -> Floats:
+def long_moves(x: Floats, lower: Floats, upper: Floats, least: Floats | float = 1.0) -> Floats:
     """A unit for each entry: its own size, but at least 1 and at most its range."""
     width = upper - lower
-    return np.minimum(np.maximum(1.0, np.abs(x)), np.where(width > 0, width, 1.0))
+    return np.minimum(np.maximum(least, np.abs(x)), np.where(width > 0, width, 1.0))
 
 
 def nearby_points(problem: Problem, x: Floats, rng: np.random.Generator) -> Iterator[Floats]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gamec.backends.core.scales import Scales
+from gamec.backends.core.scales import Scales, unknown_scales
 from gamec.backends.core.status import Status
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
@@ -24,6 +24,8 @@ class Gains:
     sizes: Floats  # what `tol` multiplies
     rounding: Floats  # the gain that rounding can fake
     is_proved: Bools
+    upper: Floats | None = None  # bounds that are known, whether or not they are low enough for a proof
+    rests_on_scip: bool = False
     doubt: str | None = None  # why some gain is not known well enough
     slack_cost: float = 0.0  # the multipliers times their rows' slacks
     multiplier_fault: str | None = None
@@ -65,19 +67,20 @@ class Certificate:
     @classmethod
     def unfinished(cls, problem: Problem, x: Floats, duals: Floats | None) -> Certificate:
         """Of a point about which nothing is known, as time ran out."""
-        scales = Scales(np.full(problem.players, np.nan), np.full(problem.rows, np.nan))
         duals = np.full(problem.rows, np.nan) if duals is None else duals
-        return cls.unmeasured(x, duals, scales, np.nan, "the certificate could not be finished in time")
+        return cls.unmeasured(
+            x, duals, unknown_scales(problem), np.nan, "the certificate could not be finished in time"
+        )
 
     @property
     def accepted(self) -> bool:
         return self.fault is None
 
     def is_better_than(self, other: Certificate | None) -> bool:
-        def rank(c: Certificate) -> tuple[bool, bool, float]:
+        def rank(c: Certificate) -> tuple[bool, bool, bool, float]:
             size = c.gap if c.is_feasible else c.violation
             size = np.inf if c.is_feasible and not c.accepted and 0 < size < _VANISHED else size
-            return not c.accepted, not c.is_feasible, size if np.isfinite(size) else np.inf
+            return not c.accepted, not c.is_feasible, c.measured is None, size if np.isfinite(size) else np.inf
 
         return other is None or rank(self) < rank(other)
 
@@ -86,7 +89,7 @@ def describe_gain(
     problem: Problem, player: int, gain: float, x: Floats, deviation: Floats, duals: Floats | None = None
 ) -> str:
     own = np.flatnonzero((problem.owner == player) & (deviation != x))
-    own = own[np.argsort(-np.abs(deviation - x)[own] / np.maximum(1.0, np.abs(x[own])), kind="stable")]
+    own = own[np.argsort(-np.abs(deviation - x)[own] / np.maximum(np.abs(deviation), np.abs(x))[own], kind="stable")]
     moves = [f"{problem.model.variable_name(j)} from {_apart(x[j], deviation[j])}" for j in own[:3]]
     move = ", ".join(moves) + (f" and {len(own) - 3} more" if len(own) > 3 else "")
     name = problem.model.player_name(player)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamec.backends.core.scales import reach
+from gamec.backends.core.starts import reach
 from gamec.backends.derivative_free.descent import Memory
 from gamec.backends.derivative_free.goal import Goal
 from gamec.backends.derivative_free.oracle import Oracle, View

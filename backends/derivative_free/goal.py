@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.core.scales import reach
+from gamec.backends.core.scales import SIZE, SMALL_MOVE
 from gamec.backends.core.settings import Settings
 from gamec.backends.derivative_free.oracle import Oracle
 from gamec.backends.derivative_free.scales import player_scales
@@ -37,11 +37,14 @@ class Goal:
 
     def locate(self, x: Floats, duals: Floats | None = None) -> bool:
         """Whether the scales fell so far that gains which were measured before are now too rough."""
-        if self._measured_at is not None and (np.abs(x - self._measured_at) <= 2 * reach(x)).all():
+        if self._measured_at is not None and (np.abs(x - self._measured_at) <= 2 * self._reach(x)).all():
             return False
         before, duals = self.scales, np.zeros(self.run.problem.rows) if duals is None else duals
-        self.scales, self._measured_at = player_scales(self._oracle, x, duals), x
+        self.scales, self._measured_at = player_scales(self._oracle, x, duals, self._oracle.whole.units(x)) / SIZE, x
         return bool((self.scales < before / 10).any())
+
+    def _reach(self, x: Floats) -> Floats:
+        return SMALL_MOVE * self._oracle.whole.units(x)
 
     def precision(self, player: int) -> float:
         """How exactly the player's gain must be known."""
@@ -64,10 +67,11 @@ class Goal:
         if refused.is_noisy:
             raise Stop("the gains that are left are as small as the noise in the payoffs")
         if refused.is_feasible and np.isfinite(refused.scales.players).all():
-            self._measured_at, self.scales = refused.x, refused.scales.players
+            self._measured_at, self.scales = refused.x, refused.scales.players / SIZE
+            self._oracle.adopt_units(np.where(refused.deviation == 0, refused.x, refused.deviation))
         # A linear payoff makes a long move of a slight slope, which is no sign of another peak.
         is_clear = (refused.gains > 1e-4 * self.scales)[self.run.problem.owner]
-        is_far = bool((is_clear & (np.abs(refused.deviation - refused.x) > 0.1 * reach(refused.x))).any())
+        is_far = bool((is_clear & (np.abs(refused.deviation - refused.x) > 0.1 * self._reach(refused.x))).any())
         self._margin *= 1.0 if is_far else 0.1
         return is_far
 

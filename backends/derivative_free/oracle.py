@@ -67,6 +67,11 @@ class Oracle:
         self.spaces = [SimpleSet.of(problem, positions) for positions in self.positions]
         self.whole = SimpleSet.of(problem, np.arange(problem.size))
 
+    def adopt_units(self, x: Floats) -> None:
+        """For variables whose sizes, as in x, are far below the units assumed so far."""
+        self.whole = self.whole.in_own_units(x)
+        self.spaces = [space.in_own_units(x[at]) for space, at in zip(self.spaces, self.positions, strict=True)]
+
     def view(self, player: int, x: Floats, duals: Floats | None = None, priced: Bools | None = None) -> View:
         """By default the player pays for the shared rows and those that dual(...) reads, and must keep to the rest."""
         duals = np.zeros(self.problem.rows) if duals is None else duals
@@ -146,6 +151,11 @@ class View:
         if len(self._prices) and (paid := self._prices != 0).any():
             value += float(self._prices[paid] @ self.rows(w)[paid])
         return value if math.isfinite(value) else math.inf
+
+    def moves_of(self, is_moved: Bools) -> list[Floats]:
+        """The points already evaluated that differ from `own` in no other variables."""
+        known = (np.frombuffer(key) for key in self._losses)
+        return [w for w in known if (w == self.own)[~is_moved].all()]
 
     @cached_property
     def feasible(self) -> FeasibleSet:

@@ -18,6 +18,7 @@ _GRID = 32
 _GRID_OF_MANY = 8
 _MOST_REFINED = 96
 _WIDE = 1000.0  # units; a longer line is sampled by powers as well
+_MAGNITUDES = 10.0 ** np.concatenate([np.arange(-10, -1, 0.5), np.arange(3.5, 11, 0.5)])  # beyond the grid
 _BASINS = 6
 _RESTARTS = 3
 
@@ -118,10 +119,19 @@ class Response:
     def globally(self, memory: Memory, grid: int = _GRID) -> Response:
         """Samples the whole set, and descends from the best point and from others that promise a different minimum."""
         if self._is_line:
-            self._search_line(self._line(self.w, self._frame[0]), grid)
+            line = self._line(self.w, self._frame[0])
+            self._try_all_magnitudes(line, self._frame[0], grid)
+            self._search_line(line, grid)
         elif len(self._frame):
             self._search_set(memory, grid)
         return self
+
+    def _try_all_magnitudes(self, line: Line, direction: Floats, grid: int) -> None:
+        """A variable at 0 with an open side has no unit at all."""
+        if grid >= _GRID and line.high - line.low > 1e11 and not self._own[direction != 0].any():
+            for t in (*_MAGNITUDES, *(-_MAGNITUDES)):
+                if line.low <= t <= line.high:
+                    line.at(t)
 
     def _search_line(self, line: Line, grid: int) -> None:
         for t in (1e-3, -1e-3, *_grid(line.low, line.high, grid)):
@@ -137,6 +147,7 @@ class Response:
         samples = []
         for direction in self._frame:
             line = self._line(base, direction)
+            self._try_all_magnitudes(line, direction, grid)
             self._search_across(line, _samples_per_axis(grid, size))
             samples += [(line.values[t], self._space.moved(base, direction, t)) for _, t, _ in _basins(line) if t]
         count = grid * min(2 * size, 8) if size > 1 else _GRID_OF_MANY

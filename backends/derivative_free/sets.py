@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.regions import Regions
 from gamec.dsl.array_types import Bools, Floats, Ints
 
+_FAR_BELOW = 1e-2  # of a unit: differences over such a unit no longer resolve the entry
 _RESTORATIONS = 30
 _ROW_ULPS = 16  # the rounding allowed in a row, beside its terms
 
@@ -27,6 +28,7 @@ class SimpleSet:
     lower: Floats
     upper: Floats
     regions: list[Regions]  # each is one set
+    least: Floats | float = 1.0  # of the units
 
     @classmethod
     def of(cls, problem: Problem, positions: Ints) -> SimpleSet:
@@ -39,7 +41,14 @@ class SimpleSet:
         return cls(problem.lower[positions], problem.upper[positions], own)
 
     def units(self, w: Floats) -> Floats:
-        return long_moves(w, self.lower, self.upper)
+        return long_moves(w, self.lower, self.upper, self.least)
+
+    def in_own_units(self, w: Floats) -> SimpleSet:
+        """This set, or if some entries of w are far below their units, one in which they are not."""
+        is_small = (w != 0) & (np.abs(w) < _FAR_BELOW * self.units(w))
+        for region in self.regions:
+            is_small[region.positions] = False
+        return replace(self, least=np.where(is_small, np.abs(w), self.least)) if is_small.any() else self
 
     def project(self, w: Floats) -> Floats:
         result = np.minimum(np.maximum(w, self.lower), self.upper)

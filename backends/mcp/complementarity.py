@@ -53,6 +53,7 @@ class Complementarity:
         self.is_frozen = self.lower == self.upper
         self._has_frozen = bool(self.is_frozen.any())
         self.units = self.weights = np.ones(self.size)
+        self.least_units: Floats | None = None  # of the strategies, where better ones than 1 are known
         self.evaluations = 0
         self._pull: tuple[Floats, Floats] | None = None
         self._entry_scales: Floats | float = 1.0
@@ -149,6 +150,7 @@ class Complementarity:
         multipliers = self.conditions.spans[1]
         rounds = _AUXILIARY_DEPTH if jacobian.has_chains else min(jacobian.auxiliaries, 1)
         units = np.zeros(jacobian.width)
+        least = self.least_units if least is None else least
         floors = 1.0 if least is None else np.concatenate([least, np.full(size - count, least.min())])
         units[:size] = np.minimum(np.maximum(floors, np.abs(point.z)), self.upper - self.lower)
         units[multipliers] = np.abs(point.z[multipliers])

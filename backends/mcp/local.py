@@ -32,7 +32,7 @@ def local_solution(system: Complementarity, point: Point, *, semismooth_first: b
         if np.abs(np.log10(system.weights * system.units / before)).max() < 1.5:
             break
     for _ in range(_FINE_ROUNDS):
-        least = _small_units(system, point)
+        least = _small_units(system, point) if system.least_units is None else None
         if least is None:
             break
         system.rescale(point, least)

@@ -11,6 +11,7 @@ from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.settings import Option
 from gamec.backends.core.starts import multistart
 from gamec.backends.mcp.least_squares import least_violation
+from gamec.backends.methods.best_responses import in_turn
 from gamec.backends.methods.newton import Newton
 from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
@@ -18,6 +19,7 @@ from gamec.compiler.problem.problem import Problem
 SUMMARY = "chooses from the model's structure, and falls back until the certificate passes"
 OPTIONS = {"starts": Option(None, "random starts to try before giving up; fewer for a large model", int)}
 MAX_ITER = 100_000
+_PATIENCE = 4  # rounds of best responses without a smaller gap
 _EVALUATIONS = 12_000  # a budget that, unlike time, gives the same answer on every machine
 
 
@@ -45,33 +47,15 @@ def _with_formulas(run: Run) -> Iterator[Iterate]:
         for x in run.each_start(multistart(problem, run.rng, run.start, 5, decades=1)):
             yield from newton.attempt_from(least_violation(problem, x), None, "least squares")
     elif not convex_players(problem).all():
-        yield Iterate(run.start, check=True, is_step=False)
-        yield from _best_responses(run, newton, rounds=6)
+        if not (run.certificate and run.certificate.is_feasible):
+            yield Iterate(run.start, check=True, is_step=False)
+        yield from in_turn(run, newton, run.certificate, _PATIENCE)
     yield from newton.fallbacks()
-    yield from _best_responses(run, newton, rounds=6)
+    yield from in_turn(run, newton, run.certificate, _PATIENCE)
     starts = run.options.get("starts")
     for attempt in range(int(np.clip(4000 // problem.program.conditions.size, 2, 24)) if starts is None else starts):
         if starts is None and run.evaluations["payoff"] > _EVALUATIONS:
             return
         yield from newton.random_attempt(attempt + 1)
         if attempt % 6 == 5:
-            yield from _best_responses(run, newton, rounds=2)
-
-
-def _best_responses(run: Run, newton: Newton, rounds: int) -> Iterator[Iterate]:
-    """Where first-order conditions mislead, make the moves that the last certificate found, and try Newton there."""
-    problem, last = run.problem, run.certificate
-    for turn in range(rounds):
-        if last is None or not (last.gains > 0).any() or not np.isfinite(last.gap):
-            return
-        # Moving all at once can cycle where taking turns does not.
-        movers = last.gains == last.gains.max() if turn % 2 and problem.players <= 20 else last.gains > 0
-        x, duals, before = np.where(movers[problem.owner], last.deviation, last.x), last.duals, run.certificate
-        yield from newton.attempt_from(x, duals, "best responses")
-        stationary = run.certificate
-        yield Iterate(x, duals, check=True)
-        last = (
-            stationary
-            if stationary and stationary is not before and stationary.is_better_than(run.certificate)
-            else run.certificate
-        )
+            yield from in_turn(run, newton, run.certificate, _PATIENCE // 2)

@@ -71,9 +71,14 @@ class Newton:
             steps = self._homotopy(start) if attempt % 2 else local_solution(self._system, start)
             yield from self._attempt("random starts", steps)
 
-    def attempt_from(self, x: Floats, duals: Floats | None, label: str) -> Iterator[Iterate]:
+    def attempt_from(
+        self, x: Floats, duals: Floats | None, label: str, units: Floats | None = None
+    ) -> Iterator[Iterate]:
+        """`units` are the variables' own, where those are known."""
         if start := self._in_domain(x, duals):
+            self._system.least_units = units
             yield from self._attempt(label, local_solution(self._system, start, rounds=2))
+            self._system.least_units = None
 
     def _in_domain(self, x: Floats, duals: Floats | None = None) -> Point | None:
         system, duals = self._system, np.zeros(self._problem.rows) if duals is None else duals

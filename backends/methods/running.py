@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from gamec.backends.certify.certificate import certify
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Settings, read_options
-from gamec.backends.driver import EXACT_METHODS, Observer, Outcome, drive
+from gamec.backends.driver import Observer, Outcome, drive
 from gamec.backends.methods import registry
 from gamec.compiler.cvx.piece import SubproblemError
 from gamec.compiler.problem.problem import Problem
 from gamec.grammar.errors import GameError
+
+_CLAIM_NO_THEOREM = ("auto", "newton")
 
 
 def begin(problem: Problem, name: str, settings: Settings) -> Run:
@@ -22,7 +24,7 @@ def begin(problem: Problem, name: str, settings: Settings) -> Run:
         others = ", ".join(other for other in registry.METHODS if registry.assess(other, problem).applies)
         advice = f"These can: {others}" if others else "No method can"
         raise GameError(f"{name} cannot take this model: {assessment.reason}. {advice}", file=problem.model.file)
-    if not assessment.guaranteed and name not in EXACT_METHODS:
+    if not assessment.guaranteed and name not in _CLAIM_NO_THEOREM:
         run.warnings.append(f"the convergence theorem of {name} does not cover this model: {assessment.reason}")
     return run
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gamec.backends.core.scales import low_quantile, reach
+from gamec.backends.core.scales import SIZE, Neighbourhood, typical_change
 from gamec.backends.semi_infinite.members import Members, Unlisted
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.deviation import Deviation
@@ -34,7 +34,7 @@ FARTHEST = 1e12  # where an endless interval is cut off
 _ENTRIES_AT_ONCE = 2_000_000
 _PILOT, _LONGEST_PREFIX = 16, 100_000
 _NUDGE = 2.0**-40
-_MOVES = 6
+_MOVES = 5
 _ULPS = 4
 
 
@@ -207,18 +207,16 @@ class Family:
 
     def scales(self, at: Position, indices: Indices, values: Floats) -> Floats:
         """The typical change that a small move makes to g, as `scales.measure` has it for a finite row."""
-        problem, rng = self.problem, np.random.default_rng(0)
-        point = at.x if at.w is None else at.w
-        low, high = np.maximum(point - reach(point), problem.lower), np.minimum(point + reach(point), problem.upper)
-        moves = low + rng.random((_MOVES, problem.size)) * (high - low) - point
-        scales = np.full(len(indices), np.nan)
-        for shrink in (1.0, 1e-3, 1e-6):  # if the domain is narrow
-            places = [Position(at.x + move, at.duals, point + move) for move in shrink * moves]
-            changes = np.abs([self._evaluate(self._function, place, indices) - values for place in places])
-            scales = np.where(np.isnan(scales), low_quantile(changes), scales)
-            if not np.isnan(scales[np.isfinite(values)]).any():
-                break
-        return usable(scales)
+        point, is_known = at.x if at.w is None else at.w, np.isfinite(values)
+        near = Neighbourhood(self.problem, np.clip(point, self.problem.lower, self.problem.upper), np.empty(0))
+
+        def changes(radii: Floats, rng: np.random.Generator) -> Floats:
+            places = [Position(at.x + moved - point, at.duals, moved) for moved in near.sample(radii, rng)[0]]
+            return np.where(
+                is_known, np.abs([self._evaluate(self._function, p, indices) - values for p in places]), 0.0
+            )
+
+        return SIZE * typical_change(changes, _MOVES, 1)
 
     def first_scales(self, at: Position) -> Floats:
         """Every member's scale at the first point that was asked about: enough to compare their sizes."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gamec.backends.certify.feasibility import feasibility
+from gamec.backends.certify.feasibility import Feasibility
 from gamec.backends.certify.rule import decide
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Settings
@@ -185,7 +185,7 @@ def _at_point(
     found = replace(known or levels.certify_followers(x, duals, settings))
     found.gains, found.notes = found.gains.copy(), list(found.notes)
     found.gains[levels.player] = np.nan
-    state = feasibility(problem, x, found.duals, settings.tol)
+    state = Feasibility(problem, x, found.duals, settings.tol)
     found.violation = max(found.violation, state.violation)
     found.scales.rows[levels.rows] = state.scales.rows[levels.rows]
     found.scales.players[levels.player] = levels.scale(np.clip(x, problem.lower, problem.upper), found.duals)

@@ -9,8 +9,9 @@ from typing import Literal
 import numpy as np
 import sympy
 
-from gamec.backends.certify.certificate import certify, certify_players
-from gamec.backends.core.scales import low_quantile, reach
+from gamec.backends.certify.certificate import certify
+from gamec.backends.certify.formulas import certify_players
+from gamec.backends.core.scales import SIZE, Neighbourhood, typical_change
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.mcp.multipliers import find_multipliers
@@ -129,18 +130,13 @@ class Levels:
 
     def scale(self, x: Floats, duals: Floats) -> float:
         """The typical change in the leader's loss when everything moves a little: the followers move with it."""
-        problem, rng, count = self.problem, np.random.default_rng(0), 9
-        for shrink in (1.0, 1e-1, 1e-3, 1e-6):  # if the objective's domain is narrow
-            low, high = (
-                np.maximum(problem.lower, x - shrink * reach(x)),
-                np.minimum(problem.upper, x + shrink * reach(x)),
-            )
-            points = problem.project(low + rng.random((count, len(x))) * (high - low))
-            prices = duals + shrink * reach(duals) * rng.uniform(-1, 1, (count, len(duals)))
-            changes = np.abs(self.loss(points, prices) - self.loss(x, duals))
-            if (usable_changes := np.isfinite(changes) & (changes > 0)).any():
-                return float(low_quantile(changes[usable_changes, None])[0])
-        return 0.0
+        near, here = Neighbourhood(self.problem, x, duals), self.loss(x, duals)
+
+        def changes(radii: Floats, rng: np.random.Generator) -> Floats:
+            points, multipliers = near.sample(radii, rng)
+            return np.abs(self.loss(self.problem.project(points), multipliers) - here).reshape(-1, 1)
+
+        return SIZE * float(typical_change(changes)[0])
 
     def _conditions(self) -> Conditions:
         whole, program = self.problem.program, self.followers.program

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from gamec.backends.certify.feasibility import feasibility
+from gamec.backends.certify.feasibility import Feasibility
 from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import central_point, nearby_points
@@ -113,7 +113,7 @@ class Responses:
         x, duals = z[: problem.size], z[problem.size : problem.size + problem.rows]
         loss, excess = float(levels.loss(x, duals)), 0.0
         if len(levels.rows) and (violations := problem.violations(problem.constraints(x, duals))[levels.rows]).any():
-            state = feasibility(problem, x, duals, _STRICTER * self._run.settings.tol)
+            state = Feasibility(problem, x, duals, _STRICTER * self._run.settings.tol)
             broken = violations > state.allowed[levels.rows]
             excess = float((violations / np.maximum(state.scales.rows[levels.rows], 1e-150))[broken].sum())
         return Response(z, x, duals, loss, excess) if np.isfinite(loss + excess) else None

@@ -18,6 +18,7 @@ from gamec.dsl.labels import is_text
 LISTED = 24  # entries of one table: about a screenful
 _SEE_ALL = "[...] stands for the rest of a family. For every entry, add -o FILE.csv or --json."
 _HEADINGS = {"variables": "Strategies", "payoffs": "Payoffs", "multipliers": "Multipliers", "values": "Values"}
+_GRADES = {"proved": " (proved)", "numeric": " (numeric, not proved)", None: ""}
 
 
 def rows(item: Any, values: Floats) -> list[tuple[str, str]]:
@@ -78,7 +79,7 @@ def _with_hint(lines: list[str]) -> list[str]:
 
 
 def verdict(result: ResultRecord) -> str:
-    words = result.status.replace("_", " ").capitalize() + (f" ({result.certificate})" if result.certificate else "")
+    words = result.status.replace("_", " ").capitalize() + _GRADES[result.certificate]
     # A violation that is the reason for a failure has the digits that the message gives it.
     sizes = ("gap", result.gap, 2), ("violation", result.violation, 2 if result.point.is_feasible else 6)
     facts = [f"{name} {value:.{digits}g}" for name, value, digits in sizes if value is not None]

@@ -10,7 +10,7 @@ from collections.abc import Generator
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.core.scales import reach
+from gamec.backends.core.starts import reach
 from gamec.backends.methods.fejer.cuts import PRINTED_PATIENCE, Constraints, Cuts, Progress, outside_space
 from gamec.backends.methods.fejer.projection import Empty, Space
 from gamec.backends.subproblems.proximal import SubproblemError, Subproblems

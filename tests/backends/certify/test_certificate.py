@@ -102,8 +102,11 @@ def test_a_multiplier_that_is_read_must_be_given_and_true():
         assert gamec.loads(text).verify(claim).status == status
 
 
-def test_huge_multipliers_excuse_nothing():
-    text = "player a { var x, y  maximize x - x^2 - y^2  s.t. up: x + y <= 1  s.t. down: x + y >= 1 }"
+@pytest.mark.parametrize(
+    "rows", ["s.t. up: x + y <= 1  s.t. down: x + y >= 1 }", "} shared up: x + y <= 1  shared down: x + y >= 1"]
+)
+def test_huge_multipliers_excuse_nothing(rows):
+    text = "player a { var x, y  maximize x - x^2 - y^2 " + rows
     for size in (1e8, 1e12, 1e17):
         claim = {"variables": {"x": 0.751, "y": 0.249}, "multipliers": {"up": size, "down": size}}
         assert gamec.loads(text).verify(claim).status == "not_equilibrium"
@@ -117,8 +120,11 @@ def test_a_price_must_clear_its_market(price, q, status):
     assert game.verify({"p": price, "q": q}).status == status
 
 
-@pytest.mark.parametrize(("slope", "status"), [(0, "equilibrium"), (1e-11, "equilibrium"), (1e-5, "not_equilibrium")])
-def test_a_tiny_slope_along_an_endless_line_is_flat(slope, status):
+@pytest.mark.parametrize(
+    ("slope", "status"),
+    [(0, "equilibrium"), (2e-16, "equilibrium"), (1e-11, "not_equilibrium"), (1e-5, "not_equilibrium")],
+)
+def test_only_a_slope_within_rounding_is_flat_along_an_endless_line(slope, status):
     game = gamec.loads(
         "player a { var x >= 0  maximize (y - 1) * x }  player b { var y  maximize -(y - t)^2 }  param t",
         {"t": 1 + slope},
@@ -158,14 +164,21 @@ def test_a_local_optimum_on_a_curve_is_rejected():
     assert game.verify({"x": 1, "y": 0}).status == "equilibrium"
 
 
-def test_a_pass_on_a_generous_scale_comes_with_a_warning():
+def test_a_visible_gain_in_tiny_units_is_a_refusal():
     result = gamec.loads("player a { var x >= 0  maximize log(x) - 1e9 * x }").verify({"x": 2e-9})
-    assert "a can gain 0.306853 by moving x from 2e-09 to 1e-09" in result.warnings[0]
+    assert result.status == "not_equilibrium"
+    assert "a can gain 0.306853 by moving x from 2e-09 to 1e-09" in result.message
 
 
-def test_a_rounded_point_gets_a_hint():
+@pytest.mark.parametrize(
+    ("q", "p", "passes"),
+    [(9.66666667, 0.33333333, True), (9.66667, 0.333333, True), (9.66667, 0.333334, False), (9.667, 0.3333, False)],
+)
+def test_a_rounded_point_passes_to_six_digits_and_says_so(q, p, passes):
     game = gamec.loads("player f { var q >= 0  maximize (p - 1 / 3) * q }  clear p: q >= 10 - p")
-    assert "It passes at --tol 1e-05" in game.verify({"q": 9.66666667, "p": 0.33333333}).message
+    result = game.verify({"q": q, "p": p})
+    assert (result.status == "equilibrium", "printed digits" in result.message) == (passes, passes)
+    assert result.variables == {"q": q, "p": p}
 
 
 @pytest.mark.parametrize("given", [{}, {"floor": 77}])

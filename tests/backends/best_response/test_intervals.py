@@ -3,7 +3,12 @@ import pytest
 from random_losses import Case
 
 import gamec
-from gamec.backends.certify.global_bounds import bound_losses
+from gamec.backends.best_response.deviations import Deviations
+from gamec.backends.best_response.enclosure import Enclosure
+from gamec.backends.best_response.intervals import bound_costs
+from gamec.backends.best_response.search import MoveSearch
+from gamec.backends.core.lengths import with_lengths
+from gamec.backends.core.scales import measure
 
 SIX_HUMP_CAMEL = "(4 - 2.1 * x^2 + x^4 / 3) * x^2 + x * y + (4 * y^2 - 4) * y^2"
 
@@ -11,10 +16,21 @@ SIX_HUMP_CAMEL = "(4 - 2.1 * x^2 + x^4 / 3) * x^2 + x * y + (4 * y^2 - 4) * y^2"
 def bound(problem, target, x=None, duals=None):
     x = problem.project(np.zeros(problem.size)) if x is None else np.array(x, dtype=float)
     duals = np.zeros(problem.rows) if duals is None else np.array(duals, dtype=float)
-    lowest, moves = bound_losses(
-        problem, x, duals, duals[problem.program.responses.rows], np.array([0]), np.array([target])
-    )
-    return lowest[0], moves
+    with np.errstate(all="ignore"):
+        scales = with_lengths(problem, x, duals, measure(problem, x, duals, problem.constraints(x, duals)), 1e-8)
+        is_priced = problem.program.is_priced[problem.program.responses.rows]
+        deviations = Deviations(problem, x, duals, scales, is_priced).only(problem.owner == 0)
+        here = (
+            problem.losses(x, duals)[0]
+            + (deviations.prices * deviations.rows_at_x)[deviations.responses.players == 0].sum()
+        )
+        blocks, enclosure = deviations.blocks.player == 0, Enclosure(deviations)
+        search = MoveSearch(deviations)
+        if blocks.sum() > 1:  # the target is for their sum, and each takes its share from where a search got to
+            search.along_lines(is_thorough=True)
+        targets = (target - here + search.gains[blocks].sum()) / blocks.sum() - search.gains
+        lowest, moves = bound_costs(enclosure, blocks, targets)
+    return lowest[blocks].sum() + here, moves
 
 
 @pytest.mark.parametrize(

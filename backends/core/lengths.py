@@ -1,0 +1,95 @@
+"""The unit that the model gives a variable, for where its own value is 0 or all but 0.
+
+A variable's length is the shortest move that changes some slope or constraint by as much as that equation's terms, and
+at most the width of its bounds. An equation is void if all its terms vanish with the negligible variables.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gamec.backends.core.scales import SMALL_MOVE, Scales
+from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Bools, Floats
+
+_NEGLIGIBLE = 1e-4  # of a variable's length: about how near to 0 a first-order method comes
+_ROUNDS = 8
+_DEPTH = 3  # of auxiliary unknowns that are defined by others, and of void equations that pass a length on
+
+
+def with_lengths(problem: Problem, x: Floats, duals: Floats, scales: Scales, tol: float) -> Scales:
+    """Scales that are no smaller, in which a negligible entry is measured by the model and not by itself."""
+    equations, size = _Equations(problem, x, duals), problem.size
+    is_negligible = np.ones(size, dtype=bool)
+    for turn in range(_ROUNDS + 1):
+        is_negligible &= turn < _ROUNDS
+        lengths, void_terms = equations.lengths(is_negligible)
+        if not (is_felt := is_negligible & (np.abs(x) > _NEGLIGIBLE * lengths)).any():
+            break
+        is_negligible &= ~is_felt
+    units, weights = np.maximum(scales.units, lengths), problem.weights[problem.owner]
+    slopes = np.maximum(scales.slopes, SMALL_MOVE * void_terms[:size] / weights)
+    rows = np.maximum(scales.rows, void_terms[size : size + problem.rows])
+    # The model's unit excuses the small gain that is in sight, and no other that a search may find further off.
+    residual = equations.field[:size] / weights
+    room = np.minimum(np.where(residual > 0, x - problem.lower, problem.upper - x), units)
+    in_sight = np.nan_to_num(np.fmax(np.abs(residual) * room, scales.slopes * np.abs(x)), posinf=0.0)
+    sizes = np.minimum(slopes * units, 2 * in_sight / max(tol, 1e-300))
+    # Nor may a steep variable that is all but 0 cost much beside the terms that do count.
+    others = problem.by_player(np.where(is_negligible, 0.0, scales.variables))[problem.owner]
+    sizes = np.where(is_negligible & (others > 0), np.minimum(sizes, others), sizes)
+    sizes = np.where(problem.lower < problem.upper, np.maximum(sizes, scales.variables), 0.0)
+    return replace(scales, players=problem.by_player(sizes), rows=rows, variables=sizes, slopes=slopes, units=units)
+
+
+class _Equations:
+    """The KKT conditions, by the absolute values of their Jacobian's entries."""
+
+    def __init__(self, problem: Problem, x: Floats, duals: Floats) -> None:
+        self._problem, self._conditions, self._duals = problem, problem.program.conditions, duals
+        self._jacobian = jacobian = self._conditions.jacobian
+        self._z = self._conditions.completed(np.concatenate([x, duals]), {}, problem.binding)
+        values = self._conditions.plan.run(problem.binding, self._conditions.inputs(self._z, {}))
+        self.field = self._conditions.residual(values)
+        entries = np.abs(jacobian.entries(values, problem.binding))
+        kept = np.isfinite(entries) & (entries > 0) & (np.arange(len(entries)) < len(entries) - jacobian.auxiliaries)
+        self._rows, self._columns, self._entries = jacobian.rows[kept], jacobian.columns[kept], entries[kept]
+        self._crowds = np.bincount(self._rows, minlength=jacobian.width)[self._rows]  # their changes add up
+        self._rounds = 1 + (_DEPTH if jacobian.has_chains else min(jacobian.auxiliaries, 1))
+        self._all_terms = np.abs(self.field) + self._terms(np.abs(self._z))
+
+    def _terms(self, magnitudes: Floats) -> Floats:
+        """For each equation, the sum of the terms that unknowns of these magnitudes make."""
+        size, width = len(self._z), self._jacobian.width
+        known = np.pad(magnitudes, (0, width - len(magnitudes)))
+        for _ in range(self._rounds):
+            totals = np.bincount(self._rows, self._entries * known[self._columns], width).astype(np.float64)
+            known[size:] = totals[size:]
+        return totals[:size]
+
+    def _shortest_moves(self, terms: Floats) -> Floats:
+        """By the equations that have terms; infinite for a variable that is in none of them."""
+        size, felt = len(self._z), np.zeros(self._jacobian.width)
+        felt[:size] = np.divide(1.0, terms, out=np.zeros(size), where=terms > 0)
+        for _ in range(self._rounds):
+            by_unknown = np.zeros(len(felt))
+            np.maximum.at(by_unknown, self._columns, felt[self._rows] * self._entries * self._crowds)
+            felt[size:] = by_unknown[size:]
+        return 1 / by_unknown[: self._problem.size]
+
+    def lengths(self, is_negligible: Bools) -> tuple[Floats, Floats]:
+        """Each variable's length, or 0; and for each void equation, the terms that such lengths make."""
+        problem, conditions, size = self._problem, self._conditions, self._problem.size
+        z = np.concatenate([np.where(is_negligible, 0.0, self._z[:size]), self._z[size:]])
+        rest = conditions.residual(conditions.plan.run(problem.binding, conditions.inputs(z, {})))
+        terms = np.nan_to_num(np.fmin(np.abs(rest), self._all_terms) + self._terms(np.abs(z)), posinf=0.0)
+        lower, upper = problem.declared_box
+        lengths, is_void = np.minimum(self._shortest_moves(terms), upper - lower), terms == 0
+        for _ in range(_DEPTH + 1):
+            void_terms = np.where(is_void, self._terms(np.nan_to_num(lengths, posinf=0.0)), 0.0)
+            if np.isfinite(lengths).all() or not void_terms.any():
+                break
+            lengths = np.where(np.isfinite(lengths), lengths, self._shortest_moves(void_terms))
+        return np.nan_to_num(lengths, posinf=0.0), void_terms
