@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
 from gamec.compiler.classify.facts import Verdict
 from gamec.compiler.classify.reasons import explained
+from gamec.compiler.classify.shapes import Shape, weaker_shapes
 from gamec.compiler.convexity.players import affine_rows, convex_rows, own_expansion, proved_rows, ranges_of
 from gamec.compiler.convexity.prover import Prover
 from gamec.compiler.convexity.semi_infinite import convex_semi_infinite
@@ -32,6 +33,7 @@ class Judgement:
     reason: str
     witness: Witness | None = None
     strict: bool = False
+    shape: Shape | None = None  # of a payoff that is not proved concave
 
 
 def _groups(item: Family | Constraint) -> Iterator[tuple[str, Ints]]:
@@ -65,6 +67,7 @@ def judge_players(problem: Problem) -> dict[str, Judgement]:
         proved |= need & prover.convex(losses, need, hopeless=bent)
         reasons[family] = explained(problem, prover.reasons)
     strict, is_affine, found = strict_players(problem, prover, proved), expansion.degrees(losses) <= 1, {}
+    shapes = weaker_shapes(problem, ~proved, _EFFORT) if families and not proved.all() else []
     for family in families:
         for name, players in _groups(family):
             if proved[players].all():
@@ -75,9 +78,19 @@ def judge_players(problem: Problem) -> dict[str, Judgement]:
             else:
                 is_opaque = reads_extern(program.family_losses[problem.model.families.index(family)])
                 found[name] = Judgement("unknown", "the objective calls a black box" if is_opaque else _UNDECIDED)
+            if not proved[players].all():
+                found[name] = _with_shape(found[name], shapes, players[~proved[players]])
             if family.kind == "leader":
                 found[name].reason += " (with the followers held still)"
     return found
+
+
+def _with_shape(judgement: Judgement, shapes: list[tuple[Bools, Shape]], players: Ints) -> Judgement:
+    """A family that is reported as one gets a shape if one proof serves all its open members."""
+    shape = next((shape for has_it, shape in shapes if has_it[players].all()), None)
+    if shape and shape.is_private and judgement.verdict == "unknown":
+        return Judgement("proved", shape.reason)
+    return replace(judgement, shape=shape)
 
 
 def _refuted_player(problem: Problem, family: Family, is_one_of_many: bool, player: int, witness: Witness) -> Judgement:

@@ -70,6 +70,13 @@ class Product:
     positive: list[Operand] = field(default_factory=list)
     transforms: int = 0
 
+    def at(self, rows: Ints) -> Product:
+        """The signs and factors of some of the players."""
+        factors = [
+            Factor(f.base.at(rows), tuple(e.at(rows) for e in f.exponents), f.is_exponential) for f in self.factors
+        ]
+        return Product(self.players[rows], self.signs[rows], self.value.at(rows), factors)
+
 
 class Products:
     """Signs hold while the inputs stay in `ranges`."""
@@ -95,8 +102,9 @@ class Products:
     def _nested(self, operand: Operand, players: Ints) -> list[Product]:
         found: list[Product] = []
         outer = Product(players, np.ones(len(players)), operand)
-        while len(found) <= _MAX_TRANSFORMS:
-            product = Product(players, outer.signs, operand, [], [], outer.rates, outer.positive, len(found))
+        transforms = 0
+        while transforms <= _MAX_TRANSFORMS:
+            product = Product(players, outer.signs, operand, [], [], outer.rates, outer.positive, transforms)
             self._gather(operand, (), product)
             if len(product.factors) != 1:
                 return [*found, product]
@@ -106,9 +114,9 @@ class Products:
                 operand, scales = term
                 outer = Product(players, signs * self.sign(*scales), operand, [], [], rates + scales, product.positive)
                 continue
-            found.append(product)
             operand, positive = only.base, product.positive
             if not only.is_plain:
+                found.append(product)
                 signs = signs * self.sign(*only.exponents) * self.is_positive(only)
                 rates = [*product.rates, product.value, *only.exponents]
                 if not only.is_exponential:
@@ -118,7 +126,9 @@ class Products:
                 rates.append(g.mapped(function.derivative(argument(0)), [operand], operand.size))
             else:
                 break
-            outer = Product(players, signs, operand, [], [], rates, positive)
+            transforms += 1
+            outer = Product(players, signs, operand, [Factor(operand, ())], [], rates, positive, transforms)
+            found.append(outer)
         return found
 
     def _moves(self, operand: Operand) -> bool:

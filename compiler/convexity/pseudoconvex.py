@@ -6,7 +6,7 @@ then starts downhill. Such a form often holds on part of the box only, so each p
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -18,6 +18,7 @@ from gamec.compiler.convexity.feasible import within_rows
 from gamec.compiler.convexity.players import SOLVE_EFFORT, convex_players, convex_sets, own_expansion, ranges_of
 from gamec.compiler.convexity.products import Product, Products, log_loss, product_of, times
 from gamec.compiler.convexity.prover import Prover
+from gamec.compiler.convexity.witnesses import WitnessSearch, reads_extern
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.evaluation import Function
 from gamec.compiler.intervals import arithmetic as iv
@@ -28,6 +29,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 
 Rule = Literal["logarithm", "transform", "ratio", "gainful ratio", "costly ratio", "elasticity"]
 _LEAST_RATE = 1e-250  # below this the loss's slopes underflow, and every point looks stationary
+_SAMPLED_LOGARITHM = 25.0  # beyond this, samples of exp(t) see only rounding
 
 
 @dataclass
@@ -103,35 +105,51 @@ class Search:
         self._expansion = own_expansion(problem.program)
         self._products = Products(self._expansion, ranges)
 
-    def proofs(self, need: Bools, logarithms_only: bool = False) -> list[Proof]:
+    def proofs(self, need: Bools, powers_only: bool = False) -> list[Proof]:
+        """With `powers_only`, just the logarithms of products of powers of terms that are never negative."""
         found, need = [], need.copy()
-        rules = [self._by_logarithm] if logarithms_only else [self._by_logarithm, self._by_ratio, self._by_elasticity]
         with np.errstate(all="ignore"):
             for product in self._products.of(self._expansion.outputs[0], np.flatnonzero(need)) if need.any() else ():
-                is_bare = len(product.factors) == 1 and product.factors[0].is_plain
-                for rule in rules if not is_bare else [self._by_transform] * (not logarithms_only):
-                    if product.factors and (wanted := need[product.players] & (product.signs != 0)).any():
+                for rule in self._rules(product, powers_only):
+                    if (wanted := need[product.players] & (product.signs != 0)).any():
                         for proof in [proof for proof in rule(product, wanted) if proof.proved.any()]:
                             found.append(proof)
                             need[proof.players] = False
         return found
 
-    def _convex(
-        self, operand: g.Operand, need: Bools, ranges: Ranges | None = None, by: g.Input | None = None
-    ) -> Bools:
-        if not need.any():
+    def _rules(self, product: Product, powers_only: bool) -> list[Callable[[Product, Bools], Iterator[Proof]]]:
+        factors = product.factors
+        if powers_only:
+            is_signed = all(not f.is_exponential and self._products.is_positive(f).all() for f in factors)
+            return [self._by_logarithm] if is_signed and not all(f.is_plain for f in factors) else []
+        if len(factors) == 1 and factors[0].is_plain:
+            return [self._by_transform]
+        return [self._by_logarithm, self._by_elasticity, self._by_ratio] if factors else []
+
+    def _convex(self, operand: g.Operand, need: Bools, by: g.Input | None = None, box: Interval | None = None) -> Bools:
+        """In w, or in another input on its box."""
+        known, by = self._ranges, by or self._expansion.by
+        box = box or known.boxes[by]
+        if not need.any() or not (need := need & ~self._seems_bent(operand, by, box)).any():
             return need
-        expansion = Expansion([operand], by or self._expansion.by)
-        known = self._ranges
-        prover = Prover(
-            expansion, ranges or Ranges(known.binding, known.boxes, expansion.copied(known.positive)), SOLVE_EFFORT
-        )
+        expansion = Expansion([operand], by)
+        ranges = Ranges(known.binding, {**known.boxes, by: box}, expansion.copied(known.positive))
+        prover = Prover(expansion, ranges, SOLVE_EFFORT)
         return need & prover.convex(expansion.outputs[0], need, hopeless=lambda: need & self._quick)
 
+    def _seems_bent(self, operand: g.Operand, by: g.Input, box: Interval) -> Bools:
+        """Most forms fail, and sampling tells so far sooner than a proof."""
+        problem, program = self._problem, self._problem.program
+        if self._ranges.positive or reads_extern(operand):
+            return np.zeros(operand.size, dtype=bool)
+        if by is not program.w:
+            box = box.each(lambda end: np.clip(end, -_SAMPLED_LOGARITHM, _SAMPLED_LOGARITHM))
+        search = WitnessSearch(problem.with_bounds(box.lo, box.hi), operand, by)
+        search.pinned = {node: self._ranges.boxes[node].middle() for node in (program.x, program.duals)}
+        return search.run(SOLVE_EFFORT)
+
     def _by_transform(self, product: Product, need: Bools) -> Iterator[Proof]:
-        if product.transforms:
-            proved = self._convex(times(product.signs, product.factors[0].base), need)
-            yield Proof("transform", product, proved, [*product.rates, *product.scales])
+        yield Proof("transform", product, self._convex(times(product.signs, product.value), need), product.rates)
 
     def _by_logarithm(self, product: Product, need: Bools) -> Iterator[Proof]:
         product = self._products.oriented(product)
@@ -182,11 +200,11 @@ class Search:
             kept.append(1.0 * ~(is_margin & (product.signs * self._products.sign(*factor.exponents) < 0)))
         t = g.Input(w.size, "logarithm")
         (loss,) = g.substituted([log_loss(product, kept)], {w: Step("exp", [t.whole]).whole})
-        ranges = Ranges(self._ranges.binding, {**boxes, t: iv.ARITHMETIC["log"](boxes[w])})
+        proved = self._convex(loss, need, t, iv.ARITHMETIC["log"](boxes[w]))
         variables = np.zeros(problem.players, dtype=np.intp)
         variables[problem.owner] = np.arange(problem.size)
         own = w.whole.at(variables[product.players])
-        yield Proof("elasticity", product, self._convex(loss, need, ranges, t), [*product.rates, product.value], [own])
+        yield Proof("elasticity", product, proved, [*product.rates, product.value], [own])
 
 
 def _is_affine(operand: g.Operand, by: g.Input) -> Bools:

@@ -69,7 +69,8 @@ def _is_part(prover: Prover, own: g.Operand, total: g.Operand) -> Bools:
 
 def _is_convex_from_zero(prover: Prover, whole: g.Operand, total: g.Operand, sign: int) -> Bools:
     """Where sign * whole is a function of the total alone, convex from 0 up, and not positive at 0."""
-    level, binding, found = g.Input(total.node.size, "total"), prover.ranges.binding, np.zeros(whole.size, dtype=bool)
+    level, binding = g.Input(total.node.size, "total"), prover.ranges.binding
+    found: Bools = np.zeros(whole.size, dtype=bool)
     (function,) = g.substituted([whole], {total.node: level.whole})
     plan = Plan([function.node])
     if any(isinstance(node, g.Input | g.State | g.Extern) and node is not level for node in plan.nodes):
@@ -77,10 +78,9 @@ def _is_convex_from_zero(prover: Prover, whole: g.Operand, total: g.Operand, sig
     zero, reach = np.zeros(level.size), np.maximum(prover.ranges.of(total.node).hi, 0.0)
     if not all(np.isfinite(value).all() for value in plan.run(binding, {level: zero}).values()):
         return found
-    found = Ranges(binding, {level: Interval.point(zero)}).take(function).scaled(sign).hi <= 0
+    found[Ranges(binding, {level: Interval.point(zero)}).take(function).scaled(sign).hi <= 0] = True
     pattern = Jacobian([function], [level])
     found[pattern.rows[pattern.columns != total.positions[pattern.rows]]] = False
     expansion = Expansion([function], level)
     inner = type(prover)(expansion, Ranges(binding, {level: Interval(zero, reach)}), _EFFORT)
-    found &= inner.convex(expansion.outputs[0], found, sign)
-    return found
+    return found & inner.convex(expansion.outputs[0], found, sign)

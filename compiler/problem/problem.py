@@ -67,6 +67,12 @@ class Problem:
         problem.lower, problem.upper, problem.cache = lower, upper, {}
         return problem
 
+    def with_losses(self, losses: Operand) -> Problem:
+        """The same strategy sets and rows with other losses. The model's own formulas no longer describe them."""
+        problem = self.with_bounds(self.lower, self.upper)
+        problem.program = self.program.with_losses(losses)
+        return problem
+
     def _check_constants(self) -> None:
         """So that a bad subscript or an overflow is an error now, and not in the middle of a run."""
         for node in self.program.constants:

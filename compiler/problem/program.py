@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -71,6 +72,15 @@ class Program:
         self.is_plain = not (self.has_externs or self.semi_infinite or self.is_staged)
         self.has_kinks = any(isinstance(node, g.Kink) for node in nodes)
         self.cache: dict[str, Any] = {}  # for analyses of the structure alone
+
+    def with_losses(self, losses: Operand) -> Program:
+        program = copy.copy(self)
+        for name in vars(self):
+            if isinstance(getattr(Program, name, None), cached_property):
+                delattr(program, name)
+        program.losses, program.cache = losses, {}
+        program.family_losses = [losses.at(np.arange(self.players)[family.span]) for family in self.model.families]
+        return program
 
     def _players_of(self, kind: str) -> Bools:
         return np.concatenate([np.full(family.layout.size, family.kind == kind) for family in self.model.families])

@@ -55,7 +55,7 @@ class ReportRecord:
     def to_dict(self, latex: bool = False) -> dict[str, Any]:
         return {
             "players": {
-                name: {"concavity": found.verdict, "strict": found.strict, **self._evidence(found)}
+                name: {"concavity": found.verdict, "strict": found.strict, **self._evidence(found), **_shape(found)}
                 for name, found in self.players.items()
             },
             "constraints": {
@@ -89,6 +89,12 @@ class ReportRecord:
             names, ends = self.problem.model.variable_names(), {"a": found.witness.a, "b": found.witness.b}
             witness = {key: dict(zip(names, x.tolist(), strict=True)) for key, x in ends.items()}
         return {"reason": found.reason, "witness": witness}
+
+
+def _shape(found: Judgement) -> dict[str, str | None]:
+    if found.shape:
+        return {"shape": found.shape.name, "shape_reason": found.shape.reason}
+    return {"shape": "concave" if found.verdict == "proved" else None, "shape_reason": None}
 
 
 def _truth(finding: Finding) -> bool | None:

@@ -40,12 +40,17 @@ def _witness_text(report: ReportRecord, found: Judgement) -> str:
     return f". a has {listed(a, a != b)}; b has {listed(b, a != b)}{both}"
 
 
+def _judged_row(report: ReportRecord, name: str, found: Judgement) -> _Row:
+    reason = found.reason + _witness_text(report, found)
+    if not found.shape:
+        return _Row(name, found.verdict + (", strict" if found.strict else ""), reason)
+    verdict = "concave if feasible" if found.shape.name == "concave" else found.shape.name
+    return _Row(name, verdict, f"{found.shape.reason}. Concavity itself is {found.verdict}: {reason}")
+
+
 def _judged(report: ReportRecord, judgements: dict[str, Judgement]) -> list[_Row]:
     """Neighbours in a family that say the same share a row."""
-    rows = [
-        _Row(name, found.verdict + (", strict" if found.strict else ""), found.reason + _witness_text(report, found))
-        for name, found in judgements.items()
-    ]
+    rows = [_judged_row(report, name, found) for name, found in judgements.items()]
     runs = (list(run) for _, run in groupby(rows, key=lambda row: (row.name.partition("[")[0], *row[1:])))
     return [run[0]._replace(name=f"{run[0].name} .. {run[-1].name}" if len(run) > 1 else run[0].name) for run in runs]
 

@@ -78,7 +78,7 @@ def test_a_witness_breaks_the_inequality():
         ("var x in [0, 1]  maximize (y - 0.999) * x^2", "refuted"),
         ("var x in [0, 1]  maximize 1e9 + 1e-12 * x^2", "refuted"),
         ("var x[1..2] in simplex  maximize x[1] * x[2]", "unknown"),  # concave on the simplex, though not on its box
-        ("var x in [-1, 1]  minimize x^3  subject to x >= 0", "unknown"),
+        ("var x in [-1, 1]  minimize x^3  subject to x >= 0", "proved"),
     ],
 )
 def test_near_misses(own, verdict):
@@ -200,3 +200,26 @@ def test_many_players_written_one_by_one():
         f"player p{k} {{ var x{k} in [0, 1]  maximize x{k} / (1 + total) - x{k}^2 }}\n" for k in range(30)
     )
     assert all(player["strict"] for player in report_of(f"let total = {total}\n{players}").players.values())
+
+
+@pytest.mark.parametrize(
+    ("body", "rest", "concavity", "shape"),
+    [
+        ("var x, y >= 0  maximize x^2 * y^3", "", "refuted", "log-concave"),
+        ("var x >= 0  maximize (x - 1) / (1 + x^2)", "", "refuted", "pseudo-concave"),
+        ("var x  minimize log(1 + x^2)", "", "refuted", "pseudo-concave"),
+        ("var x in [-2, 2]  minimize x^4 - x^2", "", "refuted", None),
+        ("var x  minimize x^3 - x  subject to x >= 0", "", "proved", "concave"),
+        ("var x in [0, 9]  maximize x - x / (5 - x - z)", "shared x + z <= 5", "refuted", "concave"),
+        ("var x in [0, 9]  maximize x - x / (5 - x - z)", "shared x + z <= 6", "refuted", None),
+    ],
+)
+def test_weaker_shapes(body, rest, concavity, shape):
+    player = report_of(f"player a {{ {body} }}\nplayer b {{ var z in [0, 1]  minimize z }}\n{rest}").players["a"]
+    assert (player["concavity"], player["shape"]) == (concavity, shape)
+    assert bool(player["shape_reason"]) == (shape is not None and concavity != "proved")
+
+
+@pytest.mark.parametrize("name", ["joint_financing", "internet_traffic"])
+def test_proportional_shares_are_concave(name):
+    assert {player["concavity"] for player in gamec.load(example(name)).check().players.values()} == {"proved"}
