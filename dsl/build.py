@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from gamec.dsl import arrays, lint, stages, variables
+from gamec.dsl import arrays, assumptions, lint, stages, variables
 from gamec.dsl import terms as t
 from gamec.dsl.constants import Data
 from gamec.dsl.constraints import Constraints, excess, relations, relax_infinite_limits
@@ -77,10 +77,13 @@ class _Builder:
             self._attempt(self._finish_block, block, header)
         for written in self.written:
             self._attempt(self._finish_variable, written)
+        for statement in statements:
+            self._attempt(self._assume, statement)
         for table in self.model.params.values():
             if not self.errors or (table.layout.size < _SMALL and self._succeeds(table.name)):
                 self._attempt(self._compute, table)
         raise_together(self.errors)
+        assumptions.require_assumptions(self.model, self.data)
         self._assemble(statements)
         for table in self.model.lets:
             self._attempt(self._compute, table)
@@ -96,6 +99,10 @@ class _Builder:
         for name in [*definition_order(statements), *scope.names]:
             if isinstance(entry := scope.names.get(name), Deferred):
                 self._attempt(entry.get)
+
+    def _assume(self, statement: s.Statement) -> None:
+        if isinstance(statement, s.Assume):
+            self.model.assumptions += assumptions.translate(self.translator, statement, self.scope)
 
     def _succeeds(self, name: str) -> bool:
         try:

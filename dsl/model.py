@@ -12,7 +12,7 @@ import sympy
 
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.sets import Layout, pack
-from gamec.dsl.terms import Clause, Entry, Expr, ExternCall, Handle, Index, Tree, handle_of, walk
+from gamec.dsl.terms import Clause, Condition, Entry, Expr, ExternCall, Handle, Index, Tree, handle_of, walk
 from gamec.grammar.errors import Place
 
 SLICE = "in.slice"  # No user's name has a dot.
@@ -232,6 +232,15 @@ class Constraint:
 
 
 @dataclass(eq=False)
+class Assumption:
+    """A condition on params, which holds for each row of the clauses."""
+
+    condition: Condition
+    clauses: tuple[Clause, ...]
+    place: Place
+
+
+@dataclass(eq=False)
 class Stages:
     """The order of play, counted from 0. A game in which all move at once has one stage."""
 
@@ -266,6 +275,7 @@ class Model:
     declarations: list[Declaration] = field(default_factory=list)
     families: list[Family] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
+    assumptions: list[Assumption] = field(default_factory=list)
     externs: dict[str, Place] = field(default_factory=dict)
     structural: set[str] = field(default_factory=set)  # params that decide sets, subscripts or conditions
     warnings: list[str] = field(default_factory=list)

@@ -96,6 +96,9 @@ class TreeBuilder(Transformer[Token, Any]):
     def clear(self, head: s.Head, relation: s.Expr) -> s.Clear:
         return s.Clear(head, relation)
 
+    def assume(self, word: Token, condition: s.Expr, clauses: Clauses | None) -> s.Assume:
+        return s.Assume(_at(word), condition, clauses or [])
+
     def head(self, name: Token, subscripts: Exprs | None) -> s.Head:
         return s.Head(_at(name), str(name), subscripts or [])
 

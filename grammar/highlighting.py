@@ -22,8 +22,8 @@ class GameLexer(RegexLexer):  # type: ignore[misc]
 
     tokens = {
         "root": [
-            # `weight`, `start` and `stage` are free for users, so they are keywords only where they read as such.
-            (r"^([ \t]*)(weight|stage)\b(?=[ \t]+[\w(.])", bygroups(Whitespace, Keyword)),
+            # These words are free for users, so they are keywords only where they read as such.
+            (r"^([ \t]*)(weight|stage|assume)\b(?=[ \t]+[\w(.])", bygroups(Whitespace, Keyword)),
             (r"(?<=[\w\]){])([ \t]+)(start|stage)\b(?=[ \t]+(?!(?:in|for|if|then|else|and|or)\b)(?:[\w(\[.]|-\S))",
              bygroups(Whitespace, Keyword)),
             (r"\n|[^\S\n]+", Whitespace),

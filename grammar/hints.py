@@ -10,7 +10,7 @@ from lark import Token
 from gamec.grammar.errors import Place, did_you_mean
 from gamec.grammar.tokens import RESERVED
 
-STATEMENTS = ("game", "set", "param", "let", "extern", "player", "leader", "system", "shared", "clear")
+STATEMENTS = ("game", "set", "param", "let", "extern", "player", "leader", "system", "shared", "clear", "assume")
 MEMBERS = ("var", "maximize", "minimize", "maximise", "minimise", "subject", "s.t.", "weight", "let")
 DECIMAL_COMMA = "a number is written with a decimal point and no commas, as in 1.5 or 1500"
 

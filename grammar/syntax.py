@@ -205,4 +205,10 @@ class Clear(NamedTuple):
     relation: Expr
 
 
-Statement: TypeAlias = Title | SetStatement | Param | Let | Function | Extern | Block | Constraint | Clear
+class Assume(NamedTuple):
+    place: Place
+    condition: Expr
+    clauses: list[Clause]
+
+
+Statement: TypeAlias = Title | SetStatement | Param | Let | Function | Extern | Block | Constraint | Clear | Assume

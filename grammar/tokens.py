@@ -22,7 +22,7 @@ RESERVED = {
 }
 # Keywords only where a name cannot stand.
 UNRESERVED = {
-    "to": "_TO", "weight": "_WEIGHT", "start": "START", "stage": "STAGE",
+    "to": "_TO", "weight": "_WEIGHT", "start": "START", "stage": "STAGE", "assume": "ASSUME",
     "maximise": "MAXIMIZE", "minimise": "MINIMIZE",
 }  # fmt: skip
 

@@ -21,6 +21,7 @@ from gamec.backends.driver import Observer, Outcome
 from gamec.backends.solve import solve
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
+from gamec.dsl.assumptions import require_assumptions
 from gamec.dsl.build import build
 from gamec.dsl.given import entries_for
 from gamec.dsl.labels import is_text
@@ -57,7 +58,11 @@ class CompiledGame:
     def with_params(self, params: Mapping[str, object]) -> CompiledGame:
         recipe = replace(self.recipe, params={**self.recipe.params, **params})
         given = self._same_structure(params)
-        return CompiledGame(recipe) if given is None else self._derived(recipe, self._unfixed.with_values(given))
+        if given is None:
+            return CompiledGame(recipe)
+        problem = self._unfixed.with_values(given)
+        require_assumptions(problem.model, problem.binding.data)
+        return self._derived(recipe, problem)
 
     def fix(self, values: Mapping[str, Any]) -> CompiledGame:
         return self._derived(replace(self.recipe, fixed={**self.recipe.fixed, **values}), self._unfixed)
