@@ -18,7 +18,7 @@ _CYRILLIC = dict(zip("абвгдежзийклмнопрстуфхцчшщъыь
 _TOKENS = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[(\[{]|[)\]}]|, | [-+*/&|] """)
 
 
-def _letter(sign: str) -> str:
+def latin_letter(sign: str) -> str:
     if sign.isascii():
         return sign if sign.isalnum() else "_"
     if unicodedata.combining(sign):
@@ -31,7 +31,7 @@ def _letter(sign: str) -> str:
 
 def ascii_name(name: str) -> str:
     """The nearest plain identifier."""
-    plain = "".join(map(_letter, unicodedata.normalize("NFKD", name))).strip("_")
+    plain = "".join(map(latin_letter, unicodedata.normalize("NFKD", name))).strip("_")
     return plain if plain[:1].isalpha() else f"v{plain}"
 
 

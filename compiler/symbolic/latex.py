@@ -1,8 +1,9 @@
-"""Prints expressions in the part of LaTeX that MathJax and matplotlib's mathtext both render."""
+"""Prints expressions in the part of LaTeX that TeX, MathJax and the converter to MathML all render."""
 
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from gamec.compiler.symbolic.printing import ATOM, POWER, PRODUCT, SUM, Printed, Printer
@@ -12,23 +13,31 @@ from gamec.dsl.functions import FUNCTIONS
 _GREEK = {
     *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu"),
     *("xi", "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi", "psi", "omega"),
-    *("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Omega"),
+    *("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"),
 }
 _ESCAPES = {
-    **{sign: "\\" + sign for sign in "_{}$%# "},
+    **{sign: "\\" + sign for sign in "_{}$%#& "},
     "\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "'": r"\prime{}", '"': r"\prime\prime{}",
-    "<": r"\langle{}", ">": r"\rangle{}", "&": r"\text{&}", "`": r"\prime{}",
+    "<": r"\langle{}", ">": r"\rangle{}", "`": r"\prime{}",
 }  # fmt: skip
 
 
+def greek_command(letter: str) -> str | None:
+    found = (
+        re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, "")) if len(letter) == 1 else None
+    )
+    name = found and (found[2].lower() if found[1] == "SMALL" else found[2].title()).replace("amda", "ambda")
+    return f"\\{name}" if name in _GREEK else None
+
+
 def upright(text: str) -> str:
-    """Any text as itself. A sign that the two renderers escape differently gets a look-alike."""
+    """Any text as itself. A sign that the renderers escape differently gets a look-alike."""
     signs = (_ESCAPES.get(sign, sign if sign.isprintable() else r"\ ") for sign in text or " ")
     return r"\mathrm{" + "".join(signs).replace("{}", " ") + "}"
 
 
 class LatexPrinter(Printer):
-    times, infinity, pi = r" \, ", r"\infty", r"\pi"
+    times, infinity, pi = r" \cdot ", r"\infty", r"\pi"
     operators = {"==": "=", "!=": r"\neq", "<=": r"\leq", ">=": r"\geq"}
     words = {"and": r" \wedge ", "or": r" \vee ", "in": r" \in "}
 
@@ -45,8 +54,8 @@ class LatexPrinter(Printer):
         return upright(text)
 
     def name(self, name: str) -> str:
-        if name in _GREEK:
-            return f"{{\\{name}}}"
+        if command := f"\\{name}" if name in _GREEK else greek_command(name):
+            return f"{{{command}}}"
         if numbered := re.fullmatch(r"([A-Za-z])([0-9]+)", name):
             return f"{{{numbered[1]}_{{{numbered[2]}}}}}"
         return name if len(name) == 1 and name.isalpha() and name.isascii() else upright(name)
@@ -54,9 +63,10 @@ class LatexPrinter(Printer):
     def factors(self, factors: Sequence[t.Expr]) -> str:
         # A big operator takes all that follows it, so only the last factor may be one without brackets.
         texts = [self(factor, POWER if k < len(factors) - 1 else PRODUCT) for k, factor in enumerate(factors)]
-        return "".join(
-            (r" \cdot " if text[0].isdigit() else self.times) * bool(k) + text for k, text in enumerate(texts)
-        )
+        # Names have several letters, so only a leading number does without a dot.
+        if len(texts) > 1 and factors[0].is_Number and not re.match(r"[0-9]|\{?[0-9]|\\frac|\\mathbf", texts[1]):
+            texts[:2] = [rf"{texts[0]} \, {texts[1]}"]
+        return self.times.join(texts)
 
     def quotient(self, above: Sequence[t.Expr], below: Sequence[t.Expr]) -> Printed:
         top, bottom = (self(side[0]) if len(side) == 1 else self.factors(side) for side in (above, below))

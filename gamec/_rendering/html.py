@@ -7,14 +7,16 @@ from collections.abc import Iterable, Sequence
 from xml.etree.ElementTree import Element
 
 from gamec._rendering.terminal import printable
+from gamec.compiler.symbolic.breaking import break_latex
 from gamec.compiler.symbolic.formulas import Formula
 
 _LONGEST_FORMULA = 6000  # characters: beyond reading, and slow to typeset
+_FORMULA_WIDTH = 72  # digits: it fits the page, and a notebook's cell
 _MATH_TAGS = {
     *("mfrac", "mi", "mn", "mo", "mover", "mroot", "mrow", "mspace", "msqrt", "mstyle", "msub", "msubsup", "msup"),
     *("mtext", "munder", "munderover"),
 }
-_MATH_ATTRIBUTES = {"fence", "form", "mathvariant", "stretchy", "width"}
+_MATH_ATTRIBUTES = {"fence", "form", "mathvariant", "maxsize", "minsize", "stretchy", "width"}
 
 # The colours are translucent or inherited, so that they suit a light or a dark notebook alike.
 STYLE = """
@@ -30,7 +32,8 @@ STYLE = """
 .gamec .unsure { border-color: #e69f00; background: #e69f0020 }
 .gamec .bad { border-color: #d03040; background: #d0304018 }
 .gamec span.good, .gamec span.unsure, .gamec span.bad { padding: 0 .4em; border-radius: 3px; white-space: nowrap }
-.gamec .formula { overflow-x: auto; padding: .3em 0; white-space: nowrap }
+.gamec .formula { overflow-x: auto; padding: .3em 0 }
+.gamec .formula div + div { padding: .2em 0 0 2em }
 .gamec math { font-size: 1.1em;
   font-family: "Cambria Math", "STIX Two Math", "Latin Modern Math", "DejaVu Math TeX Gyre", math }
 .gamec pre { padding: .8em; background: #8881; white-space: pre-wrap; font-size: .9em; line-height: 1.4 }
@@ -76,20 +79,18 @@ def source(text: str) -> Markup:
 
 
 def formula(line: Formula) -> Markup:
-    return tag("div", _typeset(line), kind="formula")
-
-
-def _typeset(line: Formula) -> Markup:
-    """MathML, which browsers draw by themselves; plain text for a formula that is too long to read as one line."""
+    """MathML, which browsers draw by themselves but do not break; plain text for a formula that is too long."""
     from latex2mathml.converter import convert_to_element
 
     if len(line.latex) <= _LONGEST_FORMULA:
         try:
-            root = convert_to_element(line.latex, display="block")
-            return Markup(f'<math displaystyle="true">{joined(map(_mathml, root))}</math>')
+            roots = [convert_to_element(part, display="block") for part in break_latex(line.latex, _FORMULA_WIDTH)]
+            parts = [Markup(f'<math displaystyle="true">{joined(map(_mathml, root))}</math>') for root in roots]
+            return tag("div", *(tag("div", part) for part in parts), kind="formula")
         except Exception:  # its errors share no base class, and the text says the same
             pass
-    return tag("code", line.text if len(line.text) <= _LONGEST_FORMULA else line.text[:_LONGEST_FORMULA] + " …")
+    text = line.text if len(line.text) <= _LONGEST_FORMULA else line.text[:_LONGEST_FORMULA] + " …"
+    return tag("div", tag("code", text), kind="formula")
 
 
 def _mathml(element: Element) -> Markup:

@@ -8,17 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gamec._records.report import PROPERTIES, ReportRecord
-from gamec._rendering.terminal import line_width, printable, wrapped
+from gamec._rendering.latex import display, document, prose
+from gamec._rendering.terminal import formula_lines, line_width, printable, wrapped
 from gamec.compiler.classify.verdicts import Judgement
 
 _SHOWN_VARIABLES = 6  # of a witness; the JSON has them all
 _SHOWN_MATRIX = 8  # columns that fit a terminal
 _MAX_NAME = 40  # a longer name must not squeeze every row's reason
-_LATEX = {
-    **{sign: "\\" + sign for sign in "_{}$%#&"},
-    "\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$",
-    "Φ": r"$\Phi$", "ψ": r"$\psi$", "λ": r"$\lambda$", "·": r"$\cdot$", "–": "--", "≤": r"$\leq$", "≥": r"$\geq$",
-}  # fmt: skip
 
 
 class _Row(NamedTuple):
@@ -97,26 +93,24 @@ def report_text(report: ReportRecord) -> str:
             ]
         blocks.append(lines)
     blocks += [
-        [heading, *(f"  {printable(line.text)}" for line in formulas)] for heading, formulas in report.sections()
+        [heading, *(part for line in formulas for part in formula_lines(line.text, width))]
+        for heading, formulas in report.sections()
     ]
     return "\n\n".join("\n".join(block) for block in blocks)
 
 
-def _prose(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in printable(text))
-
-
 def latex_document(report: ReportRecord) -> str:
-    lines = [r"\documentclass{article}", r"\usepackage{amsmath,amssymb}", r"\begin{document}"]
-    lines += [rf"\section*{{{_prose(title)}}}"] if (title := report.problem.model.title) else []
+    lines = []
     for heading, rows in report_tables(report):
-        items = [rf"\item \textbf{{{_prose(row.name)}}}: {row.verdict}. {_prose(row.reason)}" for row in rows]
-        lines += [rf"\subsection*{{{heading}}}", r"\begin{itemize}", *items, r"\end{itemize}"]
-    if matrices := _shown_matrices(report):
-        lines += [r"\subsection*{Quadratic form}", r"\[ F(x) = (B + C) x + d \]"]
+        items = [rf"\item \textbf{{{prose(row.name)}}}: {prose(row.verdict)}. {prose(row.reason)}" for row in rows]
+        lines += [rf"\subsection*{{{prose(heading)}}}", r"\begin{itemize}", *items, r"\end{itemize}"]
+    if report.matrices and (matrices := _shown_matrices(report)):
+        order = prose(f"The entries of x are {', '.join(report.matrices['variables'])}.")
+        lines += [r"\subsection*{Quadratic form}", order + r"\par\smallskip", display("F(x) = (B + C) x + d")]
         for name, entries in matrices.items():
             body = r" \\ ".join(" & ".join(row) for row in entries)
-            lines.append(rf"\[ {name} = \begin{{pmatrix}} {body} \end{{pmatrix}}{'^T' if name == 'd' else ''} \]")
+            matrix = rf"{name} = \begin{{pmatrix}} {body} \end{{pmatrix}}{'^T' if name == 'd' else ''}"
+            lines.append(rf"\formulaline{{1em}}{{{matrix}}}")
     for heading, formulas in report.sections():
-        lines += [rf"\subsection*{{{_prose(heading)}}}", *(rf"\[ {line.latex} \]" for line in formulas)]
-    return "\n".join([*lines, r"\end{document}"])
+        lines += [rf"\subsection*{{{prose(heading)}}}", *(display(line.latex) for line in formulas)]
+    return document(report.problem.model.title, lines)

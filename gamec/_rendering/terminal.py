@@ -12,6 +12,7 @@ import numpy as np
 from gamec._records.equilibria import EquilibriaRecord
 from gamec._records.result import ResultRecord, Section
 from gamec._rendering.grids import SHOWN_OF_MANY, Grid, derivative_grid, grid_lines, show, subscript_grid
+from gamec.compiler.symbolic.breaking import break_text
 from gamec.dsl.array_types import Floats
 from gamec.dsl.labels import is_text
 
@@ -53,6 +54,10 @@ def wrapped(text: str, width: int, head: str = "", indent: int = 0) -> list[str]
         break_long_words=False,
         break_on_hyphens=False,
     )
+
+
+def formula_lines(text: str, width: int) -> list[str]:
+    return [f"  {line}" for line in break_text(printable(text), width - 2)]
 
 
 def _grid_lines(grid: Grid, width: int, inset: str = "") -> list[str]:
