@@ -86,9 +86,9 @@ def _ends_with(outcome: Outcome, run: Run, found: Survey) -> bool:
         found.remarks.append(outcome.message)
     elif has_leader:
         found.remarks.append("With a leader, one optimum is given; others as good are not sought")
-    elif is_solved and (unique := classify(run.problem).unique):
+    elif is_solved and classify(run.problem).unique:
         found.groups[:] = [Group([outcome.certificate])]
-        found.proof, found.remarks = f"the equilibrium is unique, since {unique.reason}", []
+        found.proof, found.remarks = "the equilibrium is unique, since F is strictly monotone", []
     else:
         return False
     found.method = "auto"

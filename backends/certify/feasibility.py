@@ -54,16 +54,22 @@ class Feasibility:
 
     @property
     def fault(self) -> str | None:
-        problem, violations = self.problem, self._violations
-        if not self._outside.max() <= 0:
-            j = int(np.argmax(self._outside))
+        """It names what `violation` measures, if anything fails."""
+        problem, outside = self.problem, self._outside.max()
+        broken = np.where(self._violations > self.allowed, self._violations, 0.0)
+        if not outside <= 0 and not outside < broken[np.isfinite(broken)].max(initial=0.0):
+            j, named = int(np.argmax(self._outside)), outside
             bounds = f"[{problem.lower[j]:g}, {problem.upper[j]:g}]"
-            return f"{problem.model.variable_name(j)} = {float(self.x[j])!r} is outside {bounds}"
-        if (is_broken := violations > self.allowed).any():
-            row = int(np.argmax(np.where(is_broken, violations / np.maximum(self.scales.rows, 1e-150), -1.0)))
-            amount = f"violated by {violations[row]:.6g}" if np.isfinite(violations[row]) else "undefined here"
-            return f"the constraint {problem.row_name(row)} is {amount}"
-        return None
+            fault = f"{problem.model.variable_name(j)} = {float(self.x[j])!r} is outside {bounds} by {outside:.6g}"
+        elif (named := broken.max(initial=0.0)) > 0:
+            amount = f"violated by {named:.6g}" if np.isfinite(named) else "undefined here"
+            fault = f"the constraint {problem.row_name(int(np.argmax(broken)))} is {amount}"
+        else:
+            return None
+        if named < self.violation < np.inf:
+            largest = problem.row_name(int(np.argmax(self._violations)))
+            fault += f" ({largest} is violated by {self.violation:.6g}, which is within its tolerance)"
+        return fault
 
     def certificate(self) -> Certificate:
         """With no gains yet. It has a fault if the point is infeasible, or the payoff of a follower is undefined."""

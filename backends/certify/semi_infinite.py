@@ -50,9 +50,8 @@ def certify_semi_infinite(problem: Problem, x: Floats, duals: Floats | None, set
         if "finite part" not in problem.cache:
             problem.cache["finite part"] = sampled(problem, [], [])
         state = Feasibility(problem.cache["finite part"], x, duals, settings.tol)
-        found = Certificate.unmeasured(
-            x, duals, state.scales, state.violation, state.fault or _fault(families, surveys)
-        )
+        fault = _fault(families, surveys, beyond=state.violation if state.fault else 0.0) or state.fault
+        found = Certificate.unmeasured(x, duals, state.scales, state.violation, fault)
         if found.is_feasible and problem.model.is_system:
             decide(problem, found, no_gains(problem, x, is_proved=not problem.model.externs), settings)
         elif found.is_feasible:
@@ -70,12 +69,14 @@ def _has_unlisted(problem: Problem) -> bool:
     return any(isinstance(clause, t.Countable) for c in problem.program.semi_infinite for clause in c.semi_infinite)
 
 
-def _fault(families: list[Family], surveys: list[Survey]) -> str | None:
+def _fault(families: list[Family], surveys: list[Survey], beyond: float) -> str | None:
+    """The largest violation, which is the one that the result measures, unless a finite row has a larger."""
     broken = [(f, s, int(np.argmax(s.broken))) for f, s in zip(families, surveys, strict=True) if s.broken.any()]
     if not broken:
         return None
-    family, found, k = max(broken, key=lambda b: float(b[1].peaks.values[b[2]] / max(b[1].scales[b[2]], 1e-150)))
-    value = found.peaks.values[k]
+    family, found, k = max(broken, key=lambda b: float(b[1].peaks.values[b[2]]))
+    if (value := found.peaks.values[k]) <= beyond:
+        return None
     amount = f"violated by {value:.6g}" if np.isfinite(value) else "undefined"
     return f"the constraint {describe_index(family, found.peaks.indices, k)} is {amount}"
 

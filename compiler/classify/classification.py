@@ -50,9 +50,9 @@ class Classification:
     @cached_property
     def concave(self) -> Finding:
         """Every player's own problem is convex."""
-        return (
-            Finding("proved", "every player's problem is convex") if convex_players(self._problem).all() else Finding()
-        )
+        if convex_players(self._problem).all():
+            return Finding("proved", "every player's problem is convex")
+        return Finding(reason="some player's problem is not proved convex")
 
     @cached_property
     def _losses(self) -> tuple[bool, bool]:
@@ -76,24 +76,30 @@ class Classification:
             return self._not_monotone
         if self.skew_symmetric and self._losses[0]:
             return Finding("proved", "Φ is skew-symmetric and each payoff concave")
-        return Finding("proved", "the Jacobian of F is positive semidefinite") if self._jacobian[0] else Finding()
+        if self._jacobian[0]:
+            return Finding("proved", "the Jacobian of F is positive semidefinite")
+        return self.facts.undecided("the Jacobian of F is not proved positive semidefinite")
 
     @_of_payoffs
     def strictly_monotone(self) -> Finding:
         if not self.monotone:
-            return Finding(self.monotone.verdict, "F is not monotone" if self.monotone.verdict == "refuted" else "")
+            return Finding(
+                self.monotone.verdict, f"F is not {'proved ' * (self.monotone.verdict == 'unknown')}monotone"
+            )
         if self.skew_symmetric and self._losses[1]:
             return Finding("proved", "Φ is skew-symmetric and each payoff strictly concave")
         if self._jacobian[1]:
             return Finding("proved", "the Jacobian of F is positive definite (Rosen's condition)")
-        is_flat = monotonicity.is_skew_jacobian(self.facts)
-        return Finding("refuted", "the Jacobian of F is skew") if is_flat else Finding()
+        if monotonicity.is_skew_jacobian(self.facts):
+            return Finding("refuted", "the Jacobian of F is skew")
+        return Finding(reason="F is monotone, but its Jacobian is not proved positive definite")
 
     @_of_payoffs
     def skew_symmetric(self) -> Finding:
         """Antipin's Φ(w, w) - Φ(w, v) - Φ(v, w) + Φ(v, v) >= 0."""
         refuted = monotonicity.refute_skew_symmetric(self.facts)
-        return refuted if refuted is not None else monotonicity.prove_skew_symmetric(self.facts) or Finding()
+        undecided = self.facts.undecided("the mixed second derivatives of Φ are not proved positive semidefinite")
+        return refuted if refuted is not None else monotonicity.prove_skew_symmetric(self.facts) or undecided
 
     @_of_payoffs
     def potential(self) -> Finding:
@@ -137,7 +143,7 @@ class Classification:
                 return Finding(reason="there are infinitely many constraints")
             if self._problem.model.is_system and not program.has_externs and not program.is_read.any():
                 return (
-                    Finding()
+                    Finding(reason="no point is proved to meet every constraint")
                     if existence.slack_rows(facts) is None
                     else Finding("proved", "a point meets every constraint")
                 )
@@ -174,16 +180,20 @@ class Classification:
 
     @_of_payoffs
     def unique(self) -> Finding:
-        """Of the strategies; multipliers may not be."""
+        """Of the strategies in a normalized equilibrium; multipliers may not be."""
         if self.exists.verdict == "refuted":
             return Finding("refuted", "there is no equilibrium")
-        if not (self.strictly_monotone and self._is_variational):
-            return Finding()
-        return (
-            Finding("proved", "F is strictly monotone")
-            if self.exists
-            else Finding(reason="there is at most one, as F is strictly monotone")
-        )
+        if not self.strictly_monotone:
+            proved = "proved " * (self.strictly_monotone.verdict == "unknown")
+            return Finding(reason=f"F is not {proved}strictly monotone; `gamec solve --all` looks for several")
+        if not self._is_variational:
+            return Finding(reason="F is strictly monotone, but the players are not proved to share one convex set")
+        is_shared = (self._problem.program.row_owner == SHARED).any()
+        if not self.exists:
+            kind = " normalized equilibrium" if is_shared else ""
+            return Finding(reason=f"there is at most one{kind}, as F is strictly monotone")
+        others = ". Only the normalized equilibrium is unique: there may be other generalized ones" if is_shared else ""
+        return Finding("proved", f"F is strictly monotone{others}")
 
 
 def classify(problem: Problem) -> Classification:

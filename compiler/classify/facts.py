@@ -65,6 +65,11 @@ class Facts:
         self.is_sampled = problem.size <= _MAX_SAMPLED
         self.has_kinks = any(isinstance(node, g.Kink) for node in self.nodes)
 
+    def undecided(self, lack: str) -> Finding:
+        """Unknown, for want of a proof as `lack` says, and of a counterexample."""
+        search = "no counterexample was found" if self.is_sampled else "the game is too large to seek a counterexample"
+        return Finding(reason=f"{lack}{' (a payoff has a kink)' * self.has_kinks}, and {search}")
+
     @cached_property
     def obstacle(self) -> str | None:
         """Why the losses are not formulas in the strategies alone, played all at once."""

@@ -106,7 +106,7 @@ def constant_sum(facts: Facts) -> Finding:
         if is_clearly_nonzero(iv.joined([first, -second])):
             return Finding("refuted", "the sum of the payoffs varies")
     if not len(points) or not sums_to_constant(facts, np.ones(problem.players)):
-        return Finding()
+        return facts.undecided("the payoffs' terms are not shown to cancel")
     payoffs = -problem.signs * problem.payoffs(points[0])
     value = 0.0 if abs(payoffs.sum()) <= MARGIN * np.abs(payoffs).sum() else payoffs.sum()
     return Finding("proved", f"the payoffs always sum to {value:.6g}")
@@ -130,7 +130,7 @@ def potential(facts: Facts) -> Finding:
         exact, rows = facts.exact_jacobian
         if all(exact.is_zero(rows[i][j] - rows[j][i]) for i, j in combinations(range(len(rows)), 2)):
             return symmetric
-    return Finding()
+    return facts.undecided("the Jacobian of F is not proved symmetric")
 
 
 def _has_cycle(facts: Facts) -> bool:
@@ -163,9 +163,10 @@ def _has_curl(facts: Facts) -> bool:
 def quadratic(facts: Facts) -> Finding:
     if not facts.has_kinks and facts.field.highest(facts.field.outputs[0].node) <= 1:
         return Finding("proved", "F is affine")
+    undecided = facts.undecided("F is not written as an affine function")
     if not facts.is_sampled:
-        return Finding()
+        return undecided
     a, b = facts.samples(4, seed=5), facts.samples(4, seed=6)
     left, middle, right = (facts.ranges_at(x).take(facts.program.field.output) for x in (a, (a + b) / 2, b))
     bend, size = abs(left + right - middle.scaled(2)), abs(left).hi + abs(middle).hi + abs(right).hi
-    return Finding("refuted", "F is not affine") if (bend.lo > MARGIN * size).any() else Finding()
+    return Finding("refuted", "F is not affine") if (bend.lo > MARGIN * size).any() else undecided

@@ -2,59 +2,86 @@
 
 from __future__ import annotations
 
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from gamec.compiler.classify.spelling import Speller, TooLong
 from gamec.compiler.convexity.algebra import Atom, Polynomial
 from gamec.compiler.convexity.formulas import Formula
-from gamec.compiler.convexity.prover import Reason
-from gamec.compiler.graph import nodes as g
+from gamec.compiler.convexity.prover import Proved, Reason
 from gamec.compiler.problem.problem import Problem
-from gamec.compiler.symbolic.printing import ATOM, Printer
 
 _MOST_STEPS = 3  # a reason has to read as one sentence
-_LONGEST_FORMULA = 70
+_LONGEST_FORMULA = 100
 _LARGEST = 10**308  # a fraction beyond this overflows as a double
 
 
-def explained(problem: Problem, reasons: list[Reason]) -> str:
-    steps = list(dict.fromkeys(step if isinstance(step, str) else _step(problem, *step) for step in reasons))
-    more = [f"and {len(steps) - _MOST_STEPS} more such steps"] if len(steps) > _MOST_STEPS else []
-    return "; ".join(steps[:_MOST_STEPS] + more) or "it is a sum of terms that have the right curvature"
+class _Sense(NamedTuple):
+    sign: int
+    shape: str
+    definite: str
+    relation: str  # of a second derivative to 0
 
 
-def _step(problem: Problem, formula: Formula, subdivided: bool) -> str:
-    names: dict[Atom, str] = {}
-    for atom, leaf in formula.inlining.leaves.items():
-        name = _name(problem, leaf, atom in formula.moving)
-        is_taken = not leaf.node.is_constant and name in names.values()
-        names[atom] = f"{name}_{len(names)}" if is_taken else name
-    term = _text(formula.inlining.value, names)
-    term = term if len(term) <= _LONGEST_FORMULA else "a term"
+_MINIMISER, _MAXIMISER = _Sense(1, "convex", "positive", ">"), _Sense(-1, "concave", "negative", "<")
+
+
+def explained(problem: Problem, reasons: list[Reason], *, maximize: bool, is_strict: bool = False) -> str:
+    """A maximiser's terms are given the sign that makes them concave, and a minimiser's convex."""
+    sense = _MAXIMISER if maximize else _MINIMISER
+    distinct = list({step if isinstance(step, str) else step.formula: step for step in reasons}.values())
+    steps = list(dict.fromkeys(_worded(problem, step, sense) for step in distinct[:_MOST_STEPS]))
+    more = [f"and {len(distinct) - _MOST_STEPS} more such steps"] if len(distinct) > _MOST_STEPS else []
+    text = "; ".join(steps + more) or f"it is a sum of {sense.shape} terms"
+    if any(not isinstance(step, str) and len(step.rows) > 1 for step in distinct[:_MOST_STEPS]):
+        text += ", and likewise at the other subscripts"
+    if is_strict and f"{sense.relation} 0" not in text:
+        text += f". Along any move its second derivative is {sense.relation} 0, except perhaps at isolated points"
+    return text
+
+
+def _worded(problem: Problem, step: Reason, sense: _Sense) -> str:
+    if isinstance(step, str):
+        return step.replace("{convex}", sense.shape).replace("{positive}", sense.definite)
+    formula, how = step.formula, " on each part of a subdivision" if step.is_subdivided else ""
+    try:
+        names = _names(problem, formula, int(step.rows[0]))
+    except TooLong:
+        return f"a long term is {sense.shape}, by the signs of its second derivatives{how}"
+    term = _text(formula.inlining.value * Polynomial.of(formula.sign * sense.sign), names)
     variables = ", ".join(names[atom] for atom in formula.moving)
-    shape = f"{term} is {'convex' if formula.sign > 0 else 'concave'} in {variables}"
-    how = " on each part of a subdivision" if subdivided else ""
+    shape = f"{term if len(term) <= _LONGEST_FORMULA else 'a term'} is {sense.shape}"
+    shape += f" in {variables}" if len(variables) <= _LONGEST_FORMULA else ""
     if len(formula.moving) != 1:
-        return f"{shape}, by the signs of its Hessian's principal minors{how}"
+        return f"{shape}, as its Hessian is {sense.definite} semidefinite{how}"
     (variable,) = formula.moving
-    curvature = formula.hessian[variable, variable] * Polynomial.of(formula.sign)
+    curvature = formula.hessian[variable, variable] * Polynomial.of(sense.sign)
     forms = [Polynomial([(factor, 1)]) * formula.algebra.grouped(rest) for factor, rest in curvature.forms()]
     second = min((_text(form, names) for form in (curvature, *forms)), key=len)
     shown = f" {second}" if len(second) <= _LONGEST_FORMULA else ""
-    return f"{shape}, as its second derivative{shown} is {'>=' if formula.sign > 0 else '<='} 0{how}"
+    return f"{shape}, as its second derivative{shown} is {_inequality(step, sense)}{how}"
 
 
-def _name(problem: Problem, leaf: g.Operand, moves: bool) -> str:
-    node, model, program = leaf.node, problem.model, problem.program
-    if isinstance(node, g.Constant):
-        printer = Printer(model)
-        printer.indices = {index: index.name for index in node.frame.columns}
-        is_negated = node.expr.is_Mul and node.expr.args[0] == -1
-        return "-" + printer(-node.expr, ATOM) if is_negated else printer(node.expr, ATOM)
-    if node is program.x or node is program.w:
-        first = int(leaf.positions[0])
-        if (leaf.positions == first).all():
-            return model.variable_name(first)
-        name = next(table.name for table in model.variables if first < table.span.stop)
-        return name if moves else f"rival_{name}"
-    return node.name or ("constant" if node.is_constant else "term" if moves else "rest")
+def _inequality(step: Proved, sense: _Sense) -> str:
+    """The strongest that is proved of all the rows."""
+    with np.errstate(all="ignore"):
+        if (step.formula.second_derivative(step.ranges, step.rows).lo > 0).all():
+            return f"{sense.relation} 0"
+        if np.all(step.formula.is_strict(step.ranges, step.rows)):
+            return f"{sense.relation} 0 except perhaps at isolated points"
+    return f"{sense.relation}= 0"
+
+
+def _names(problem: Problem, formula: Formula, row: int) -> dict[Atom, str]:
+    names = {}
+    for atom, leaf in formula.inlining.leaves.items():
+        if atom in formula.inlining.value.leaves or atom in formula.moving:
+            name = Speller(problem)(leaf, row)
+            is_negated = re.fullmatch(r"\(-[\w.]+(\[[^][]*\])?\)", name)
+            names[atom] = name[1:-1] if is_negated else name
+    return names
 
 
 def _text(value: Polynomial, names: dict[Atom, str]) -> str:

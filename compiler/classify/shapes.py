@@ -40,7 +40,8 @@ def weaker_shapes(problem: Problem, need: Bools, effort: float) -> list[tuple[Bo
         if need.any() and (bounded := within_rows(problem, expansion, box, shared, None)) is not box:
             ranges, prover = bounded, Prover(expansion, bounded, effort)
             proved = need & prover.convex(expansion.outputs[0], need, hopeless=need.copy)
-            reason = f"on the moves that meet {whose} constraints, {explained(problem, prover.reasons)}"
+            steps = explained(problem, prover.reasons, maximize=bool((problem.signs[proved] < 0).all()))
+            reason = f"on the moves that meet {whose} constraints, {steps}"
             found.append((proved, Shape("concave", reason, is_private=not shared)))
             need &= ~proved
     for each, where in [(box, ""), *([] if ranges is box else [(ranges, "on the moves that meet its constraints, ")])]:

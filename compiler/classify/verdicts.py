@@ -19,11 +19,12 @@ from gamec.compiler.convexity.witnesses import Witness, WitnessSearch, loss_sear
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.program import SHARED
 from gamec.dsl.array_types import Bools, Ints
-from gamec.dsl.model import Constraint, Family
+from gamec.dsl.model import Constraint, Family, Table, reach
 
 MOST_LISTED = 50
 _EFFORT = 0.3
 _WITNESS_TRIALS = 5
+_LINEAR = "it is linear in the player's own variables"
 _UNDECIDED = "no rule proves it, and no counterexample was found"
 
 
@@ -65,14 +66,20 @@ def judge_players(problem: Problem) -> dict[str, Judgement]:
         need, prover.reasons = np.zeros(problem.players, dtype=bool), []
         need[family.span] = True
         proved |= need & prover.convex(losses, need, hopeless=bent)
-        reasons[family] = explained(problem, prover.reasons)
+        reasons[family] = list(prover.reasons)
     strict, is_affine, found = strict_players(problem, prover, proved), expansion.degrees(losses) <= 1, {}
     shapes = weaker_shapes(problem, ~proved, _EFFORT) if families and not proved.all() else []
+
+    @cache
+    def explanation(family: Family, is_strict: bool) -> str:
+        return explained(problem, reasons[family], maximize=family.maximize, is_strict=is_strict)
+
     for family in families:
         for name, players in _groups(family):
             if proved[players].all():
-                reason = "it is linear in the player's own variables" if is_affine[players].all() else reasons[family]
-                found[name] = Judgement("proved", reason, strict=bool(strict[players].all()))
+                is_strict = bool(strict[players].all())
+                reason = _LINEAR if is_affine[players].all() else explanation(family, is_strict)
+                found[name] = Judgement("proved", reason, strict=is_strict)
             elif refutation := _first_witness(search, players[bent()[players] & ~proved[players]]):
                 found[name] = _refuted_player(problem, family, len(players) > 1, *refutation)
             else:
@@ -160,7 +167,8 @@ def _row_search(problem: Problem, shared: bool) -> tuple[WitnessSearch | None, I
 
 def _unproved_row(problem: Problem, refutation: tuple[int, Witness] | None, constraint: Constraint) -> Judgement:
     if refutation is None:
-        return Judgement("unknown", _UNDECIDED)
+        calls_extern = any(not isinstance(read, Table) for read in reach(constraint.expr))
+        return Judgement("unknown", "it calls a black box" if calls_extern else _UNDECIDED)
     witness = refutation[1]
     fault = (
         "an equality must be affine, and this one bends by" if constraint.is_equality else "it bends the wrong way by"

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,8 +36,17 @@ _MATRIX_WORK = 6_000_000
 _EXACT_WORK = 40_000
 _QUICK, _THOROUGH, _SUBDIVIDING = range(3)
 
-Reason = str | tuple[Formula, bool]
 Trial = Callable[[g.Node, int, Bools], Bools]
+
+
+class Proved(NamedTuple):
+    formula: Formula
+    rows: Ints  # of its entries
+    ranges: Ranges
+    is_subdivided: bool
+
+
+Reason = str | Proved  # in a string, {convex} and {positive} stand for the words that suit the objective's sense
 
 
 class Prover:
@@ -178,10 +187,12 @@ class Prover:
                 proved = proved | self._signed(terms, sign, wanted)
         if node.kind == "abs":
             self.reasons.append(
-                "the magnitude of an affine term, or of one that keeps its sign, has the right curvature"
+                "each abs, with its coefficient, is {convex}: its argument is affine, or keeps its sign"
             )
         else:
-            self.reasons.append("a norm or a maximum of convex terms is convex, and a minimum of concave ones concave")
+            self.reasons.append(
+                "each norm, min or max, with its coefficient, is {convex}, by the curvature of its terms"
+            )
         return ~np.bincount(node.groups, ~proved, node.size).astype(bool)
 
     def _signed(self, terms: g.Operand, sign: int, need: Bools) -> Bools:
@@ -232,7 +243,7 @@ class Prover:
                 found = formula.proves(self.ranges, rows, self.curved, self._subdivision if subdivide else None)
                 proved[formula.entries[wanted]] = found
                 if found.any():
-                    self.reasons.append((formula, subdivide))
+                    self.reasons.append(Proved(formula, np.flatnonzero(wanted)[found], self.ranges, subdivide))
         self._trials.spend(0 if proved.any() else 1)
         return proved
 
@@ -302,7 +313,7 @@ class Prover:
             )
         if proved.any():
             matrix = "its quadratic form" if degrees.max() < BEYOND else "an interval enclosure of its Hessian"
-            self.reasons.append(f"{matrix} is semidefinite, with the right sign")
+            self.reasons.append(f"{matrix} is {{positive}} semidefinite")
         return proved
 
     def is_sum_of_squares(self, node: g.Node, need: Bools) -> Bools:

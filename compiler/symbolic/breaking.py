@@ -30,7 +30,7 @@ def _lines(pieces: Sequence[_Piece], width: float) -> list[str]:
     """The cheapest breaks, by dynamic programming. A piece that is too wide gets a line of its own."""
     least, starts = [0.0], [0]
     for end in range(1, len(pieces) + 1):
-        options, used = [], 0.0
+        options, used = list[tuple[float, int]](), 0.0
         for start in range(end - 1, -1, -1):
             used, room = used + pieces[start].width, width - INDENT * bool(start)
             if used > room and options:

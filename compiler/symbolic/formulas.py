@@ -118,6 +118,12 @@ class Formulas:
         return found
 
     @cached_property
+    def family_lagrangians(self) -> list[Formula]:
+        """One for each family, where `lagrangians` would repeat it for every member."""
+        game = self._game
+        return [self._equation(partial(_lagrangian_of, f), game.lagrangian(f), f.clauses) for f in game.families]
+
+    @cached_property
     def kkt(self) -> list[Formula]:
         """Stationarity for each `var`, complementarity for each constraint, then the lets that they use."""
         game, lines, used = self._game, [], [constraint.expr for constraint in self._game.constraints]

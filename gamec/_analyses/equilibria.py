@@ -16,6 +16,7 @@ from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.driver import Outcome, describe_success, sentence
+from gamec.compiler.problem.program import SHARED
 from gamec.grammar.errors import GameError
 
 _SORT_KEYS = 200  # variables that decide the order of a listing; more would only slow it
@@ -43,6 +44,10 @@ def solve_all(game: CompiledGame, settings: Settings, max_solutions: int | None)
                 ResultRecord(problem, outcome, results[0].warnings) if results else game.result(problem, outcome)
             )
     message, is_complete = _summary(found, problem.model.is_system), found.proof is not None and not continua
+    if not problem.model.is_system and (problem.program.row_owner == SHARED).any():
+        message += (
+            " Only normalized equilibria are counted: under shared constraints there may be other generalized ones."
+        )
     return EquilibriaRecord(results, is_complete, continua, message, seconds, found.interrupted)
 
 

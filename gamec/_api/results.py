@@ -182,9 +182,8 @@ class Report:
 
     def __repr__(self) -> str:
         proved = sum(player["concavity"] == "proved" for player in self.players.values())
-        return (
-            f"<Report: {proved} of {len(self.players)} proved concave, monotone {self.monotone}, unique {self.unique}>"
-        )
+        unique = f"{'normalized equilibrium ' * self._record.is_normalized}unique {self.unique}"
+        return f"<Report: {proved} of {len(self.players)} proved concave, monotone {self.monotone}, {unique}>"
 
     def _repr_html_(self) -> str:
         from gamec._rendering.html_page import report_html

@@ -10,6 +10,7 @@ from typing import Any
 from gamec.compiler.classify.classification import Finding
 from gamec.compiler.classify.verdicts import Judgement
 from gamec.compiler.problem.problem import Problem
+from gamec.compiler.problem.program import SHARED
 from gamec.compiler.symbolic.formulas import Formula, Formulas
 
 # Each field of the JSON, with its name in prose.
@@ -35,6 +36,11 @@ class ReportRecord:
     def _potential(self) -> Formula | None:
         return self.formulas.potential if self.findings["potential"] else None
 
+    @property
+    def is_normalized(self) -> bool:
+        """Whether shared constraints make its findings those of the normalized equilibrium."""
+        return not self.problem.model.is_system and bool((self.problem.program.row_owner == SHARED).any())
+
     def sections(self) -> list[tuple[str, list[Formula]]]:
         """The formulas under their headings, one statement each, with every let once."""
         found, seen = self.formulas, set()
@@ -42,7 +48,7 @@ class ReportRecord:
             ("Normalized function", [found.phi]),
             ("Nikaido–Isoda function", [found.nikaido_isoda]),
             ("Potential", [self._potential] if self._potential else []),
-            ("Lagrangians", list(found.lagrangians.values())),
+            ("Lagrangians", found.family_lagrangians),
         ]
         sections = []
         for heading, group in [*([] if self.problem.model.is_system else groups), ("KKT conditions", found.kkt)]:

@@ -35,7 +35,7 @@ def result_page(recipe: Recipe, result: ResultRecord, report: ReportRecord, pict
         parts.verdict_box(result),
         *(tag("h2", "Result"), parts.result_tables(result), picture),
         *(tag("h2", "Model"), parts.model_section(result.problem, recipe)),
-        *(tag("h2", "Concavity and the class of game"), parts.findings_section(report)),
+        *(tag("h2", "Existence, uniqueness and concavity"), parts.findings_section(report)),
         *(tag("h2", "Formulas"), parts.formulas_section(report, "h3")),
         tag("footer", f"Made by gamec {__version__} from {name}."),
     ]

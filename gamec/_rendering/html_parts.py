@@ -99,10 +99,11 @@ def _badge(words: str) -> Markup:
 
 def findings_section(report: ReportRecord) -> Markup:
     """The tables of `gamec check`."""
-    return joined(
-        table([(name, _badge(words), reason) for name, words, reason in found[:_PAGE_ROWS]], caption + _cut(found))
-        for caption, found in report_tables(report)
-    )
+    parts = []
+    for caption, found, note in report_tables(report):
+        body = [(name, _badge(words), reason) for name, words, reason in found[:_PAGE_ROWS]]
+        parts += [table(body, caption + _cut(found)), tag("p", note) if note else Markup()]
+    return joined(parts)
 
 
 def formulas_section(report: ReportRecord, heading: str) -> Markup:

@@ -45,7 +45,7 @@ _NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 
 
 def _typeset_letter(letter: str) -> str | None:
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     return f"${command}$" if (command := greek_command(letter)) else _SIGNS.get(letter)

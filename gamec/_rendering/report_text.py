@@ -14,13 +14,24 @@ from gamec.compiler.classify.verdicts import Judgement
 
 _SHOWN_VARIABLES = 6  # of a witness; the JSON has them all
 _SHOWN_MATRIX = 8  # columns that fit a terminal
-_MAX_NAME = 40  # a longer name must not squeeze every row's reason
+_MAX_NAME = 28  # a longer name gets a line of its own, so as not to squeeze every row's reason
+_NAMED = 3  # in a list of names, before "and N more"
+_TERMS = (
+    "F is the pseudo-gradient: it stacks each player's gradient of its weighted loss by its own variables, where a "
+    "maximiser's loss is its payoff negated. Φ is the normalized function, written out below."
+)
 
 
 class _Row(NamedTuple):
     name: str
     verdict: str
     reason: str
+
+
+class _Table(NamedTuple):
+    heading: str
+    rows: list[_Row]
+    note: str = ""
 
 
 def _witness_text(report: ReportRecord, found: Judgement) -> str:
@@ -51,20 +62,61 @@ def _judged(report: ReportRecord, judgements: dict[str, Judgement]) -> list[_Row
     return [run[0]._replace(name=f"{run[0].name} .. {run[-1].name}" if len(run) > 1 else run[0].name) for run in runs]
 
 
-def report_tables(report: ReportRecord) -> list[tuple[str, list[_Row]]]:
-    shown = ["exists"] if report.problem.model.is_system else list(PROPERTIES)
-    findings = [_Row(PROPERTIES[name], report.findings[name].verdict, report.findings[name].reason) for name in shown]
+def _folded(rows: list[_Row]) -> list[_Row]:
+    """Rows that say the same become one, at the place of the first."""
+    names: dict[tuple[str, str], list[str]] = {}
+    for name, verdict, reason in rows:
+        names.setdefault((verdict, reason), []).append(name)
+    return [_Row(", ".join(group), *said) for said, group in names.items()]
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")
+
+
+def _concavity(report: ReportRecord) -> _Row:
+    """Of all the payoffs together."""
+    for verdict, lack in (("refuted", "it fails for"), ("unknown", "it is not proved for")):
+        if names := [name for name, found in report.players.items() if found.verdict == verdict]:
+            return _Row("concavity", verdict, f"{lack} {_some(names)}; see below")
+    is_strict = all(found.strict for found in report.players.values())
+    families = report.problem.model.families
+    shapes = {"payoff is concave" if family.maximize else "loss is convex" for family in families}
+    reason = f"each {', and each '.join(sorted(shapes, reverse=True))} in its player's own variables"
+    return _Row("concavity", "proved" + ", strict" * is_strict, reason)
+
+
+def _advice(report: ReportRecord) -> _Row:
+    applying = [name for name, found in report.methods.items() if found["applies"]]
+    if "auto" not in applying:
+        return _Row("method", applying[0] if applying else "none", report.methods["auto"]["reason"])
+    sure = [name for name in applying if report.methods[name]["guaranteed"] and name != "auto"]
+    theorems = f"Convergence theorems cover {', '.join(sure)}" if sure else "No convergence theorem covers this model"
+    return _Row("method", "auto", f"the default: it starts with the fastest, and its answer is certified. {theorems}")
+
+
+def report_tables(report: ReportRecord) -> list[_Table]:
+    """What users come for stands first."""
+    findings = {
+        name: _Row(label, report.findings[name].verdict, report.findings[name].reason)
+        for name, label in PROPERTIES.items()
+    }
+    exists, unique, is_game = findings.pop("exists"), findings.pop("unique"), not report.problem.model.is_system
+    if report.is_normalized and unique.verdict == "proved":
+        unique = unique._replace(name="uniqueness (normalized)")
+    summary = [exists, *([unique, _concavity(report)] if is_game else []), _advice(report)]
     methods = [
         _Row(name, "guaranteed" if found["guaranteed"] else "applies" if found["applies"] else "no", found["reason"])
         for name, found in report.methods.items()
     ]
     tables = [
-        ("Concavity of each payoff (convexity of each loss)", _judged(report, report.players)),
-        ("Convexity of each constraint", _judged(report, report.constraints)),
-        ("Class", findings),
-        ("Methods", methods),
+        _Table("Summary", summary, _TERMS if is_game else ""),
+        _Table("Concavity of each payoff (convexity of each loss)", _folded(_judged(report, report.players))),
+        _Table("Convexity of each constraint", _folded(_judged(report, report.constraints))),
+        _Table("Class", _folded(list(findings.values())) if is_game else []),
+        _Table("Methods", _folded(methods)),
     ]
-    return [(heading, rows) for heading, rows in tables if rows]
+    return [table for table in tables if table.rows]
 
 
 def _shown_matrices(report: ReportRecord) -> dict[str, list[list[str]]]:
@@ -73,18 +125,23 @@ def _shown_matrices(report: ReportRecord) -> dict[str, list[list[str]]]:
     return {name: [[f"{value:.6g}" for value in row] for row in np.atleast_2d(report.matrices[name])] for name in "BCd"}
 
 
+def _table_lines(table: _Table, width: int) -> list[str]:
+    names = max((size for row in table.rows if (size := len(printable(row.name))) <= _MAX_NAME), default=2)
+    verdicts, lines = max(len(row.verdict) for row in table.rows), [table.heading]
+    for row in table.rows:
+        if len(name := printable(row.name)) > names:
+            lines, name = [*lines, *wrapped(name, width, "  ", indent=2)], ""
+        head = f"  {name:<{names}}  {row.verdict:<{verdicts}}  "
+        lines += wrapped(row.reason, width, head, indent=len(head)) or [head.rstrip()]
+    return lines + (["", *wrapped(table.note, width, "  ", indent=2)] if table.note else [])
+
+
 def report_text(report: ReportRecord) -> str:
     width, title = line_width(least=80), report.problem.model.title
     blocks = [[printable(title)]] if title else []
-    for heading, rows in report_tables(report):
-        names = min(max(len(printable(row.name)) for row in rows), _MAX_NAME)
-        verdicts, lines = max(len(row.verdict) for row in rows), [heading]
-        for row in rows:
-            head = f"  {printable(row.name):<{names}}  {row.verdict:<{verdicts}}  "
-            lines += wrapped(row.reason, width, head, indent=names + verdicts + 6) or [head.rstrip()]
-        blocks.append(lines)
+    blocks += [_table_lines(table, width) for table in report_tables(report)]
     if report.matrices and (matrices := _shown_matrices(report)):
-        lines = [f"F(x) = (B + C) x + d, for x = ({printable(', '.join(report.matrices['variables']))})"]
+        lines = wrapped(f"F(x) = (B + C) x + d, for x = ({', '.join(report.matrices['variables'])})", width, indent=4)
         cell = max(len(text) for rows in matrices.values() for row in rows for text in row)
         for name, entries in matrices.items():
             lines += [
@@ -101,9 +158,9 @@ def report_text(report: ReportRecord) -> str:
 
 def latex_document(report: ReportRecord) -> str:
     lines = []
-    for heading, rows in report_tables(report):
+    for heading, rows, note in report_tables(report):
         items = [rf"\item \textbf{{{prose(row.name)}}}: {prose(row.verdict)}. {prose(row.reason)}" for row in rows]
-        lines += [rf"\subsection*{{{prose(heading)}}}", r"\begin{itemize}", *items, r"\end{itemize}"]
+        lines += [rf"\subsection*{{{prose(heading)}}}", r"\begin{itemize}", *items, r"\end{itemize}", prose(note)]
     if report.matrices and (matrices := _shown_matrices(report)):
         order = prose(f"The entries of x are {', '.join(report.matrices['variables'])}.")
         lines += [r"\subsection*{Quadratic form}", order + r"\par\smallskip", display("F(x) = (B + C) x + d")]

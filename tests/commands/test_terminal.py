@@ -42,3 +42,22 @@ def test_each_command_has_an_example_and_its_flags_are_in_the_manual(capsys, com
     assert f"example:\n  gamec {command}" in shown
     manual = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
     assert [flag for flag in set(re.findall(r"--[a-z-]+", shown)) if flag not in manual] == []
+
+
+@pytest.mark.parametrize(
+    ("rules", "point", "named"),
+    [
+        ("subject to small: x <= 1  subject to large: 900 * y <= 9000", {"x": 8, "y": 10.25}, "large"),
+        ("subject to large: 900 * y <= 9000", {"x": -0.5, "y": 10.25}, "large"),
+        ("subject to large: 900 * y <= 9000", {"x": -225, "y": 10.125}, "x"),
+        (
+            "subject to small: x <= 1  subject to large: 900 * y * t <= 9000 for t in [0, 1]",
+            {"x": 8, "y": 10.25},
+            "large",
+        ),
+    ],
+)
+def test_the_verdict_and_the_message_name_one_violation(rules, point, named):
+    result = gamec.loads(f"player p {{ var x, y in [0, 20]  maximize x + y  {rules} }}").verify(point)
+    assert result.violation == 225 and "violation 225\n" in str(result)
+    assert re.search(rf"\b{named}\b[^:]* by 225", result.message)
