@@ -23,7 +23,15 @@ def solve(problem: Problem, name: str, settings: Settings, observer: Observer | 
             return drive(run, name, iter(()), 0, certify)
 
 
+def require_continuous(problem: Problem) -> None:
+    if problem.is_discrete.any() or problem.program.has_jumps:
+        message = "there is no solver or certificate for whole numbers or conditions on variables"
+        raise GameError(message, file=problem.model.file)
+
+
 def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer | None) -> Outcome:
+    if name == "auto":
+        require_continuous(problem)
     if name == "auto" and "stages" in features(problem):
         raise GameError("stages and several leaders cannot be solved yet", file=problem.model.file)
     if problem.program.is_leader.any():
@@ -34,6 +42,7 @@ def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer
 
 
 def certifier(problem: Problem) -> Certifier:
+    require_continuous(problem)
     if "stages" in features(problem):
         raise GameError("there is no certificate for stages or several leaders", file=problem.model.file)
     if problem.program.is_leader.any():

@@ -1,4 +1,4 @@
-"""Translates conditions, which are on indices and params only."""
+"""Translates conditions. Only those of `if ... then ... else` may compare variables."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import TypeVar, cast
 from gamec.dsl import arithmetic
 from gamec.dsl import terms as t
 from gamec.dsl.constants import Data
-from gamec.dsl.indexing import Indexing
-from gamec.dsl.model import Model
+from gamec.dsl.indexing import Indexing, require_countable
+from gamec.dsl.model import Model, unknown_in
 from gamec.dsl.scope import Scope
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Place
@@ -22,25 +22,36 @@ class Conditions(Indexing):
         super().__init__(model, data, folder)
         self.equalities: list[tuple[t.Expr, t.Expr, Place]] = []  # the sides of each == and !=, for the lint
 
-    def condition(self, node: s.Expr, scope: Scope) -> t.Condition:
+    def condition(self, node: s.Expr, scope: Scope, *, may_vary: bool = False) -> t.Condition:
         if isinstance(node, s.Logic):
-            parts = [self.condition(operand, scope) for operand in node.operands]
+            parts = [self.condition(operand, scope, may_vary=may_vary) for operand in node.operands]
             return {"and": t.AllOf, "or": t.AnyOf, "not": t.Not}[node.word](*parts)
         if isinstance(node, s.Comparison):
             pairs = zip(node.operators, node.operands, node.operands[1:], strict=False)
-            parts = [self._compare(operator, left, right, scope) for operator, left, right in pairs]
+            parts = [self._compare(operator, left, right, scope, may_vary) for operator, left, right in pairs]
             return parts[0] if len(parts) == 1 else t.AllOf(*parts)
         if isinstance(node, s.Membership):
             return self._membership(node, scope)
         raise GameError("expected a condition, such as i != j, flag == 1 or i in G", node.place)
 
-    def _compare(self, operator: s.Operator, left: s.Expr, right: s.Expr, scope: Scope) -> t.Condition:
-        if operator.symbol not in ("==", "!="):
-            sides = [self.constant(side, scope, "a condition") for side in (left, right)]
-            if any(side.is_text for side in sides):
-                raise GameError("text labels can only be compared with == and !=", operator.place)
-            return t.Compare(t.Text(operator.symbol), *(side.scalar for side in sides))
-        first, second = (self.key(side, scope, "a condition") for side in (left, right))
+    def _compare(self, operator: s.Operator, left: s.Expr, right: s.Expr, scope: Scope, may_vary: bool) -> t.Condition:
+        is_equality = operator.symbol in ("==", "!=")
+        if is_equality and (_is_tuple(left, scope) or _is_tuple(right, scope)):
+            first, second = (self.key(side, scope, "a condition") for side in (left, right))
+        else:
+            sides = [self.single(side, scope, "a condition") for side in (left, right)]
+            varies = may_vary and any(unknown_in(side.scalar) for side in sides)
+            for side, written in zip(sides, (left, right), strict=True):
+                if varies:
+                    require_countable(side.scalar, "a condition", written.place)
+                else:
+                    self.make_structural(side.scalar, "a condition", written.place)
+            if any(side.is_text for side in sides) and (varies or not is_equality):
+                only = "other labels, not with variables" if varies else "== and !="
+                raise GameError(f"text labels can only be compared with {only}", operator.place)
+            first, second = ([side.scalar] for side in sides)
+            if varies or not is_equality:
+                return t.Compare(t.Text(operator.symbol), *first, *second)
         if len(first) != len(second):
             raise GameError("these tuples have different lengths", operator.place)
         self.equalities.extend((a, b, operator.place) for a, b in zip(first, second, strict=True))
@@ -69,6 +80,12 @@ class Conditions(Indexing):
             return t.AnyOf()
         _of_arity([*members.columns], len(key), node.place)
         return t.Member(t.handle_of(members), *key)
+
+
+def _is_tuple(node: s.Expr, scope: Scope) -> bool:
+    if isinstance(node, s.Name):
+        return type(scope.find(node.name)) is tuple
+    return isinstance(node, s.Collection) and node.bracket == "("
 
 
 def _equal(first: list[t.Expr], second: list[t.Expr]) -> t.Condition:

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import sympy
 
 from gamec.dsl import terms as t
 from gamec.dsl.array_types import Bools, Floats, Ints
@@ -146,6 +147,10 @@ class Data:
             for branch, rows in self.branches(expr, frame):
                 values[rows] = self.evaluate(branch, frame.take(rows))
             return values
+        if isinstance(expr, t.Flag):
+            return 1.0 * self.test(t.Compare(*expr.args), frame)
+        if isinstance(expr, t.Switch):  # in a recursive let that turned out to be constant
+            return self._value(t.Choice(t.Compare(t.Text("!="), expr.args[0], sympy.S.Zero), *expr.args[1:]), frame)
         operands = [self._value(operand, frame) for operand in expr.args]
         if isinstance(expr, t.Abs | t.Fixed):
             return np.abs(operands[0]) if isinstance(expr, t.Abs) else operands[0]

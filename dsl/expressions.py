@@ -17,11 +17,13 @@ from gamec.dsl import terms as t
 from gamec.dsl.arrays import Array
 from gamec.dsl.conditions import Conditions
 from gamec.dsl.constants import Data
+from gamec.dsl.indexing import require_constant
 from gamec.dsl.labels import encode, is_known_text, is_text
 from gamec.dsl.model import Model, Signature, Table
 from gamec.dsl.scope import Deferred, ExternName, Scope, UserFunction, located
 from gamec.dsl.sets import IndexSet, Layout
 from gamec.dsl.slicing import select
+from gamec.dsl.switches import chosen
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Place, raise_together
 from gamec.grammar.hints import DECIMAL_COMMA
@@ -77,7 +79,7 @@ class Translator(Conditions):
                 case s.Collection(bracket="["):
                     return self._list(node, scope)
                 case s.Comparison() | s.Logic() | s.Membership():
-                    raise GameError("expected a value, but this is a condition; write: if condition then 1 else 0")
+                    raise GameError("expected a value, but this is a condition; write (if condition then 1 else 0)")
                 case s.Collection(bracket="("):
                     raise GameError(f"expected a value, but this is a tuple; {DECIMAL_COMMA}, and a list as [1, 5]")
             raise GameError("expected a value, but this is a set or a slice")
@@ -169,9 +171,11 @@ class Translator(Conditions):
         return arrays.of_table(table, declared=0)
 
     def _choice(self, node: s.IfElse, scope: Scope) -> Array:
-        condition = self.condition(node.condition, scope)
+        condition = self.condition(node.condition, scope, may_vary=True)
         branches = [self.value(node.then, scope), self.value(node.otherwise, scope)]
-        choice = arrays.entrywise(lambda a, b: t.Choice(condition, a, b), branches, node.place)
+        if any(branch.is_text for branch in branches):
+            require_constant(condition, "a choice between labels", node.place)
+        choice = arrays.entrywise(lambda a, b: chosen(condition, a, b), branches, node.place)
         return replace(choice, is_text=any(branch.is_text for branch in branches))
 
     def _reduction(self, name: str, node: s.Comprehension, scope: Scope) -> Array:

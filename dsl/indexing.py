@@ -56,19 +56,19 @@ class Indexing(ABC):
 
     def constant(self, node: s.Expr, scope: Scope, role: str) -> arrays.Array:
         """One number or label that decides the model's structure."""
+        value = self.single(node, scope, role)
+        self.make_structural(value.scalar, role, node.place)
+        return value
+
+    def single(self, node: s.Expr, scope: Scope, role: str) -> arrays.Array:
         value = self.value(node, scope)
         if value.axes:
             raise GameError(f"{role} must be a single value, but this is {value.describe()}", node.place)
-        self.make_structural(value.scalar, role, node.place)
         return value
 
     def make_structural(self, expr: t.Expr, role: str, place: Place) -> None:
         require_constant(expr, role, place)
-        for index in t.free_indices(expr):
-            if index.is_continuous:
-                hint = f"for whole numbers write {index.name} in 1..2 or {index.name} in {{1, 2}}"
-                message = f"'{index.name}' runs over every real number of an interval, so it cannot be in {role}"
-                raise GameError(f"{message}; {hint}", place)
+        require_countable(expr, role, place)
         self.model.structural.update(table.name for table in reach(expr))
 
     def key(self, node: s.Expr, scope: Scope, role: str) -> list[t.Expr]:
@@ -335,11 +335,19 @@ def ascending(values: Floats) -> IndexSet:
     return IndexSet("{...}", (distinct,))
 
 
-def require_constant(expr: t.Expr, role: str, place: Place) -> None:
+def require_constant(expr: t.Tree, role: str, place: Place) -> None:
     if name := unknown_in(expr):
-        hint = "; use min, max or abs for a kink" if role == "a condition" else ""
+        hint = "; to test a variable, compare it in a value: if x > 0 then a else b" if role == "a condition" else ""
         hint = "; write it as a constraint with 'subject to'" if role == "a bound" else hint
         raise GameError(f"{role} must be constant, but this depends on '{name}'{hint}", place)
+
+
+def require_countable(expr: t.Expr, role: str, place: Place) -> None:
+    for index in t.free_indices(expr):
+        if index.is_continuous:
+            hint = f"for whole numbers write {index.name} in 1..2 or {index.name} in {{1, 2}}"
+            message = f"'{index.name}' runs over every real number of an interval, so it cannot be in {role}"
+            raise GameError(f"{message}; {hint}", place)
 
 
 def _with_whole_labels(members: IndexSet) -> IndexSet:

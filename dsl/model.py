@@ -12,7 +12,20 @@ import sympy
 
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.sets import Layout, pack
-from gamec.dsl.terms import Clause, Condition, Entry, Expr, ExternCall, Handle, Index, Tree, handle_of, walk
+from gamec.dsl.terms import (
+    Clause,
+    Condition,
+    Entry,
+    Expr,
+    ExternCall,
+    Handle,
+    Index,
+    Packed,
+    Tree,
+    free_indices,
+    handle_of,
+    walk,
+)
 from gamec.grammar.errors import Place
 
 SLICE = "in.slice"  # No user's name has a dot.
@@ -145,7 +158,7 @@ def _known_unknown(table: Table | Signature) -> str | None:
     return table.name if isinstance(table, Signature) or table.kind in ("var", "dual") else table.unknown
 
 
-def unknown_in(expr: Expr) -> str | None:
+def unknown_in(expr: Tree) -> str | None:
     """The name of something in the expression that has no value until the game is played."""
     doubtful = [table for table in _mentioned(expr) if not _is_constant(table)]
     if not doubtful:
@@ -197,6 +210,16 @@ class Declaration:
     stage: Expr | None = None
     region: Literal["box", "simplex", "ball"] = "box"
     extent: Expr = sympy.S.One  # the simplex's total or the ball's radius, in the family's indices
+    is_integer: bool = False
+    listed: tuple[Packed, ...] | None = None  # the values that it may take, if they are listed
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.is_integer or self.listed is not None
+
+    @property
+    def list_indices(self) -> frozenset[Index]:
+        return frozenset().union(*map(free_indices, self.listed or ()))
 
     @property
     def positions(self) -> Ints:

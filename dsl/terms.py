@@ -65,6 +65,18 @@ class Choice(Term):
     """Choice(condition, then, otherwise)."""
 
 
+class Flag(Term):
+    """Flag(Text(operator), left, right): 1 where <, <= or == holds between sides that hold variables, else 0."""
+
+    @property
+    def operator(self) -> str:
+        return str(self.args[0].name)
+
+
+class Switch(Term):
+    """Switch(flag, then, otherwise): a choice that variables decide. The branch not taken may be undefined."""
+
+
 class Pick(Term):
     """Pick(k, *items): the k-th item of a list, from 1."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ import sympy
 from gamec.dsl import arrays
 from gamec.dsl import terms as t
 from gamec.dsl.array_types import Floats
+from gamec.dsl.builtins import CONSTANTS
 from gamec.dsl.definitions import fit, set_clauses
 from gamec.dsl.expressions import Translator
 from gamec.dsl.indexing import Heading, ascending, require_constant
@@ -21,6 +22,8 @@ from gamec.dsl.sets import IndexSet, Layout, first_occurrences
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError
 from gamec.grammar.hints import decimal_comma_hint
+
+_NO_LABELS = "a variable takes numbers: to pick one of K, write var pick[K] binary and subject to sum(pick) == 1"
 
 
 @dataclass
@@ -113,6 +116,8 @@ def bound(translator: Translator, written: Written) -> Constraint | None:
         word = operator.symbol
         if word in ("start", "stage"):
             _assign(translator, written, word, node)
+        elif word in ("integer", "binary"):
+            declaration.is_integer = True
         elif word in (">=", "<="):
             _assign(translator, written, "lower" if word == ">=" else "upper", node)
         elif word != "in":
@@ -130,10 +135,58 @@ def bound(translator: Translator, written: Written) -> Constraint | None:
             require_constant(declaration.extent, "a bound", node.place)
             if not t.free_indices(declaration.extent).issubset(declaration.family.indices):
                 raise GameError(f"the size of a {declaration.region} is one number for each player", node.place)
+        elif isinstance(node, s.Span):
+            _assign_range(translator, written, node)
+        elif translator.is_set(node, scope):
+            if declaration.listed is not None:
+                raise GameError(f"'{declaration.table.name}' already has a list of values", node.place)
+            declaration.listed = tuple(_listed(translator, node, scope))
         else:
-            hint = "; variables are continuous" if translator.is_set(node, scope) else decimal_comma_hint(node.place)
-            raise GameError(f"after 'in' write [low, high], simplex or ball(r){hint}", node.place)
+            forms = "[low, high], 0..n, {a, b}, a set, simplex or ball(r)"
+            raise GameError(f"after 'in' write {forms}{decimal_comma_hint(node.place)}", node.place)
+    if any(operator.symbol == "binary" for operator, _ in written.modifiers):
+        lower, upper, zero, one = declaration.lower, declaration.upper, sympy.S.Zero, sympy.S.One
+        declaration.lower = zero if lower is None else t.Greatest(lower, zero)
+        declaration.upper = one if upper is None else t.Least(upper, one)
     return None if declaration.region == "box" else _region_constraint(declaration)
+
+
+def _assign_range(translator: Translator, written: Written, node: s.Span) -> None:
+    declaration = written.declaration
+    declaration.is_integer = True
+    _assign(translator, written, "lower", node.first)
+    _assign(translator, written, "upper", node.last)
+    # 0.5..3 could be meant as 0.5, 1.5, 2.5, or as an interval.
+    for end in node[1:]:
+        if isinstance(end, s.Number) and not end.value.is_integer():
+            message = f"the end of a range must be a whole number, not {end.value:g}; an interval is [low, high]"
+            raise GameError(message, end.place)
+
+
+def _listed(translator: Translator, node: s.Expr, scope: Scope) -> Iterator[t.Packed]:
+    """Between a variable's braces a name stands for its value, and numbers need not be whole."""
+    if isinstance(node, s.Collection) and node.bracket == "{":
+        for item in node.items:
+            if isinstance(item, s.Name) and item.name not in scope and item.name.lower() not in CONSTANTS:
+                raise GameError(f"unknown name '{item.name}'; {_NO_LABELS}", item.place)
+            yield from _listed(translator, item, scope)
+        return
+    clauses: list[t.Clause] = []
+    if isinstance(node, s.Comprehension) and node.name is None:
+        clauses, scope = translator.clauses(node.clauses, scope)
+        node = node.body
+    elif translator.is_set(node, scope):
+        member = s.Name(node.place, "member.of")
+        clauses, scope = translator.clauses([s.Binding(node.place, member, node)], scope)
+        if len(t.bound_indices(clauses)) > 1:
+            raise GameError(f"this set holds tuples; {_NO_LABELS}", node.place)
+        node = member
+    value = translator.value(node, scope)
+    if value.is_text:
+        raise GameError(f"this holds text labels; {_NO_LABELS}", node.place)
+    key, own = arrays.run_over(value)
+    require_constant(value.entry(key), "a listed value", node.place)
+    yield t.Packed(value.entry(key), *clauses, *own)
 
 
 def _assign(translator: Translator, written: Written, part: str, node: s.Expr) -> None:

@@ -117,6 +117,9 @@ class TreeBuilder(Transformer[Token, Any]):
 
     stage = modifier
 
+    def kind(self, word: Token) -> tuple[s.Operator, s.Expr]:
+        return self.modifier(word, self.name(word))
+
     def objective(self, word: Token, value: s.Expr) -> s.Objective:
         return s.Objective(_at(word), word.type == "MAXIMIZE", value)
 

@@ -31,6 +31,8 @@ _IN_STAGES = "it has stages or several leaders"
 
 # A refusal names the first of these that the method does not take.
 FEATURES = {
+    "whole numbers": Feature(lambda p: p.is_discrete.any(), "it needs real variables, and the model has discrete ones"),
+    "jumps": Feature(lambda p: p.has_jumps, "it needs continuous formulas, and a condition on variables may jump"),
     "stages": Feature(lambda p: p.model.stages.count > 1 + p.is_leader.any() or p.is_leader.sum() > 1, _IN_STAGES),
     "leader": Feature(lambda p: p.is_leader.any(), "the model has a leader"),
     "system": Feature(lambda p: p.model.is_system, "it needs players, and this is a system of constraints"),
@@ -75,7 +77,8 @@ class Method(Protocol):
 
 
 def features(problem: Problem) -> list[str]:
-    return [name for name, feature in FEATURES.items() if feature.is_in(problem.program)]
+    found = [name for name, feature in FEATURES.items() if feature.is_in(problem.program)]
+    return [name for name in found if name != "whole numbers" or problem.is_discrete.any()]  # none if it is relaxed
 
 
 def load(name: str) -> Method:

@@ -53,7 +53,7 @@ class Exact:
             self.is_smooth = False
             return algebra.call(node.kind, *(self.entry(node.terms, k) for k in range(*node.starts[row : row + 2])))
         if not isinstance(node, Step):
-            raise TooHard if isinstance(node, g.Extern | g.KinkSlope) else g.UnknownNode(node)
+            raise TooHard if isinstance(node, g.Extern | g.KinkSlope | g.Comparison | g.Select) else g.UnknownNode(node)
         values = [self.entry(operand, row) for operand in node.operands]
         if node.operation in ("product", "power"):
             return algebra.product(*values) if node.operation == "product" else algebra.power(*values)

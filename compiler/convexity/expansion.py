@@ -97,7 +97,7 @@ class Expansion:
             copy = g.State(node.size).whole
         elif isinstance(node, g.Remainder) and not isinstance(node.parts[0].source.node, g.Linear):
             copy = g.Linear(node.size, [Part(self._changed(p.source), scale=p.scale) for p in node.parts]).whole
-        elif isinstance(node, g.Linear | g.Kink | g.Extern | g.KinkSlope):
+        elif isinstance(node, g.Linear | g.Kink | g.Extern | g.KinkSlope | g.Comparison | g.Select):
             copy = node.rebuilt(self._changed).whole
         else:
             raise g.UnknownNode(node)
@@ -144,6 +144,8 @@ class Expansion:
             found[node.groups[self.degrees(node.terms) > 0]] = BEYOND
         elif isinstance(node, g.KinkSlope):
             found = self.degrees(node.operands[0].at(node.kink.groups))
+        elif isinstance(node, g.Comparison | g.Select):
+            found[reduce(np.maximum, map(self.degrees, node.operands)) > 0] = BEYOND
         elif not isinstance(node, Step):
             raise g.UnknownNode(node)
         else:

@@ -87,7 +87,11 @@ class Derivatives:
                     slope = self._slope(node, node.kernel.slope_tape((k,)), entries[rows])
                     edges.append((rows, operand.at(entries[rows]), slope))
         else:
-            raise TooHard if isinstance(node, g.Kink | g.Extern | g.KinkSlope) else g.UnknownNode(node)
+            raise (
+                TooHard
+                if isinstance(node, g.Kink | g.Extern | g.KinkSlope | g.Comparison | g.Select)
+                else g.UnknownNode(node)
+            )
         return edges
 
     def _slope(self, node: Step, tape: Tape, entries: Ints) -> Interval:

@@ -83,7 +83,7 @@ def _proved_or_recalled(problem: Problem) -> Bools:
 def _constant_hessian(problem: Problem) -> Floats | None:
     """The entries of the KKT Jacobian, if they are constant, known already, and not mixed with those of fixed(...)."""
     program = problem.program
-    if "conditions" not in vars(program) or program.semi_infinite or program.has_kinks or program.is_staged:
+    if "conditions" not in vars(program) or program.has_kinks or not program.is_plain:
         return None
     if any(isinstance(node, g.Fixed) for node in program.conditions.plan.nodes):
         return None
@@ -96,9 +96,14 @@ def _convex_players(problem: Problem, ranges: Ranges, need: Bools) -> Bools:
     return proved & prover.convex(prover.expansion.outputs[0], proved, hopeless=lambda: _seems_bent(problem, ranges))
 
 
+def discrete_players(problem: Problem) -> Bools:
+    """Who has a discrete variable that is not frozen."""
+    return problem.owners_of(problem.is_discrete & (problem.lower < problem.upper))
+
+
 def convex_sets(problem: Problem, prover: Prover) -> Bools:
     """Whose rows, shared or not, leave it a convex set of moves. The prover is on the own expansion."""
-    program, rows, proved = problem.program, prover.expansion.outputs[1], np.ones(problem.players, dtype=bool)
+    program, rows, proved = problem.program, prover.expansion.outputs[1], ~discrete_players(problem)
     if prover.expansion.highest(rows.node) > 1:
         responses = program.responses
         proved[responses.players[~proved_rows(prover, rows, program.is_equality[responses.rows])]] = False
@@ -154,8 +159,8 @@ def concavity_warnings(problem: Problem) -> list[str]:
     """One line for each family in which some player's concavity is refuted."""
     from gamec.compiler.convexity.witnesses import loss_search
 
-    players, lines = np.flatnonzero(~convex_players(problem)), []
-    search = loss_search(problem, players) if len(players) else None
+    players, lines = np.flatnonzero(~convex_players(problem) & ~discrete_players(problem)), []
+    search = loss_search(problem, players) if len(players) and not problem.program.has_jumps else None
     if search is None:
         return []
     bent = np.flatnonzero(search.run(SOLVE_EFFORT))

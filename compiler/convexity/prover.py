@@ -113,6 +113,8 @@ class Prover:
     def _trials_for(self, node: g.Node) -> Iterator[Trial]:
         if isinstance(node, g.Kink):
             yield self._by_kink
+        if isinstance(node, g.Select):
+            yield self._by_branches
         if isinstance(node, g.State):
             yield self._by_induction
         if not isinstance(node, g.Linear | Step):
@@ -195,10 +197,20 @@ class Prover:
             )
         return ~np.bincount(node.groups, ~proved, node.size).astype(bool)
 
+    def _by_branches(self, node: g.Node, sign: int, need: Bools) -> Bools:
+        """Nothing is claimed where a move can change the branch."""
+        flag, then, otherwise = node.operands
+        value = self.ranges.take(flag)
+        proved: Bools = need & ((self.expansion.degrees(flag) == 0) | value.excludes_zero | value.is_zero)
+        for branch, is_out in ((then, value.is_zero), (otherwise, value.excludes_zero)):
+            proved = proved & (is_out | self.curved(branch, sign, proved & ~is_out))
+        self.reasons.append("no move changes the branch of a condition, and each branch has the right curvature")
+        return proved
+
     def _signed(self, terms: g.Operand, sign: int, need: Bools) -> Bools:
         """Where the term can reach zero, each slope that the magnitude may be given there must be a subgradient."""
         value = self.ranges.take(terms)
-        if sign < 0 or any(isinstance(node, g.Kink) for node in g.reachable([terms.node])):
+        if sign < 0 or any(isinstance(node, g.Kink | g.Select) for node in g.reachable([terms.node])):
             need = need & value.excludes_zero
         up, down = need & (value.lo >= 0), need & (value.hi <= 0)
         return (up & self.curved(terms, sign, up)) | (down & self.curved(terms, -sign, down))  # type: ignore[no-any-return]

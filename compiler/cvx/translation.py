@@ -93,6 +93,8 @@ class Translation:
             return self._map(node)
         if isinstance(node, g.Kink):
             return self._kink(node)
+        if isinstance(node, g.Comparison | g.Select):
+            raise OutsideRules("a condition on variables")
         raise OutsideRules("a black box") if isinstance(node, g.Extern | g.KinkSlope) else g.UnknownNode(node)
 
     def _map(self, node: g.Map) -> Form:

@@ -139,7 +139,7 @@ class Deviation:
         elif isinstance(node, g.Kink | g.Extern):
             copies, terms = spread(node.starts[entries], np.diff(node.starts)[entries])
             self._want(node.terms.at(terms), players[copies])
-        elif isinstance(node, g.Map | g.State):
+        elif isinstance(node, g.Map | g.Comparison | g.Select | g.State):
             for operand in node.operands:
                 if operand.node in self._movable:
                     self._want(operand.at(entries), players, self._has_one_mover(node))

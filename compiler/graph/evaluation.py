@@ -21,6 +21,7 @@ from gamec.grammar.deadline import check_time
 
 Values = dict[g.Node, Floats]
 Externs = Mapping[str, Callable[..., float]]
+COMPARISONS = {"<": np.less, "<=": np.less_equal, "==": np.equal}
 _MATRIX_TERMS = 20_000  # from here a matrix product repays building the matrix
 _CANCELLED = 1e-4  # of a sum: a smaller remainder has lost too many digits to the subtraction
 
@@ -190,6 +191,10 @@ def _extern(node: g.Extern, terms: Floats, function: Callable[..., float]) -> Fl
     return result
 
 
+def selected(flag: Floats, then: Floats, otherwise: Floats) -> Floats:
+    return np.where(flag == 0, otherwise, np.where(np.isnan(flag), np.nan, then))
+
+
 def compute(node: g.Node, values: Values, binding: Binding) -> Floats:
     """One node's value from its operands'."""
     check_time()
@@ -206,6 +211,11 @@ def compute(node: g.Node, values: Values, binding: Binding) -> Floats:
         return _extern(node, narrow(taken[0]), binding.externs[node.signature.name])
     if isinstance(node, g.Fixed):
         return taken[0]
+    if isinstance(node, g.Comparison):
+        left, right = taken
+        return np.where(np.isnan(left) | np.isnan(right), np.nan, COMPARISONS[node.operator](left, right))
+    if isinstance(node, g.Select):
+        return selected(*taken)
     raise g.UnknownNode(node)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from gamec.compiler.graph import nodes as g
+from gamec.compiler.graph.branches import Liveness
 from gamec.compiler.graph.kernels import argument
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.grammar.errors import GameError
@@ -22,7 +23,7 @@ def gradient(
     With `origin`, the result reads each node's original in its place: the gradient of Φ(v, ·) at w = v.
     """
     nodes = g.reachable(value.node for value, _ in terms)
-    varying = g.downstream(nodes, [by], stop=g.Fixed)
+    varying = g.downstream(nodes, [by], stop=(g.Fixed, g.Comparison))
     incoming: dict[g.Node, list[Part]] = {}
 
     def send(to: Operand, part: Part) -> None:
@@ -33,6 +34,7 @@ def gradient(
     def read(operand: Operand) -> Operand:
         return origin[operand.node].at(operand.index) if origin and operand.node in origin else operand
 
+    live = Liveness([value for value, _ in terms], read)
     for value, weight in terms:
         send(value, Part(weight))
     costates = {node: g.State(node.size) for node in nodes if isinstance(node, g.State) and node in varying}
@@ -54,10 +56,16 @@ def gradient(
                 if slope.is_Number:
                     send(node.operands[k], Part(adjoint, scale=float(slope)))
                 else:
-                    send(node.operands[k], Part(g.mapped(slope * argument(node.kernel.arity), operands, node.size)))
+                    carried = g.mapped(slope * argument(node.kernel.arity), operands, node.size)
+                    send(node.operands[k], Part(live.guard(node, carried)))
+        elif isinstance(node, g.Select):
+            (flag, then, otherwise), zeros = node.operands, g.filled(0.0, node.size)
+            send(then, Part(live.guard(node, g.Select(read(flag), adjoint, zeros).whole)))
+            send(otherwise, Part(live.guard(node, g.Select(read(flag), zeros, adjoint).whole)))
         elif isinstance(node, g.Kink):
             kink = g.Kink(node.kind, node.size, read(node.terms), node.groups) if origin else node
-            send(node.terms, Part(product(adjoint.at(node.groups), g.KinkSlope(kink).whole)))
+            carried = product(adjoint.at(node.groups), g.KinkSlope(kink).whole)
+            send(node.terms, Part(live.guard(node, carried, node.groups)))
         elif isinstance(node, g.Extern):
             raise GameError(f"'{node.signature.name}' is a black box and has no derivative", node.signature.place)
         elif not isinstance(node, g.KinkSlope) or node.kink.kind == "norm":  # the others' slopes are piecewise constant

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
-from gamec.compiler.graph.evaluation import Binding, Values, is_steep, kink_slopes
+from gamec.compiler.graph.branches import under_branches
+from gamec.compiler.graph.evaluation import Binding, Values, is_steep, kink_slopes, selected
 from gamec.compiler.graph.kernels import arguments_of
+from gamec.compiler.graph.wide import narrow
 from gamec.compiler.graph.wide_entries import safe_entries
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.sets import spread
@@ -107,6 +109,7 @@ class Jacobian:
         nodes = within or g.reachable(output.node for output in outputs)
         self._varying = g.downstream(nodes, unknowns)
         self._lift, self.is_steep = lift, is_steep(nodes)
+        self._guarded = under_branches(nodes)
         self._blocks: dict[g.Node, list[_Block]] = {}
         self._moving: dict[g.Node, tuple[int, ...]] = {}
         self._computed: list[_Block] = []
@@ -137,12 +140,20 @@ class Jacobian:
             return
         blocks = self._blocks[node] = self._combine(node)
         count = sum(len(block.rows) for block in blocks)
-        if self._lift and count * fan_out > 2 * (count + node.size * fan_out) + _FREE_FILL:
+        if self._may_lift(node) and count * fan_out > 2 * (count + node.size * fan_out) + _FREE_FILL:
             self._make_auxiliary(node, blocks)
+
+    def _may_lift(self, node: g.Node) -> bool:
+        """An equation of its own must have slopes even where no branch that reads it is taken."""
+        return self._lift and (node not in self._guarded or all(block.is_steady for block in self._blocks[node]))
 
     def _source(self, operand: g.Operand) -> list[_Block]:
         blocks = self._blocks[operand.node]
-        if self._lift and operand.index is not None and not all(block.is_one_each for block in blocks):
+        if (
+            self._may_lift(operand.node)
+            and operand.index is not None
+            and not all(block.is_one_each for block in blocks)
+        ):
             grown = sum(block.counts[operand.index].sum() for block in blocks)
             if grown > 4 * (operand.size + sum(len(block.rows) for block in blocks)) + _FREE_FILL:
                 self._make_auxiliary(operand.node, blocks)
@@ -239,7 +250,11 @@ def _fan_out(nodes: Sequence[g.Node]) -> dict[g.Node, float]:
 def _slopes_read(node: g.Node, which: Sequence[int]) -> list[g.Node]:
     if isinstance(node, g.Map):
         return [node.operands[k].node for slope in node.kernel.slopes_by(which) for k in arguments_of(slope)]
-    return [operand.node for operand in node.operands] if isinstance(node, g.Grouped | g.KinkSlope) else []
+    if isinstance(node, g.Select):
+        return [node.operands[0].node]
+    return (
+        [operand.node for operand in node.operands] if isinstance(node, g.Grouped | g.KinkSlope | g.Comparison) else []
+    )
 
 
 def _slopes(node: g.Node, which: tuple[int, ...], values: Values, binding: Binding) -> list[Any]:
@@ -256,6 +271,11 @@ def _slopes(node: g.Node, which: tuple[int, ...], values: Values, binding: Bindi
         raise GameError(f"'{node.signature.name}' is a black box and has no derivative", node.signature.place)
     if isinstance(node, g.Fixed):
         return [1.0]
+    if isinstance(node, g.Comparison):  # its entries stay in the pattern, which tells who can change what
+        return [0.0] * len(which)
+    if isinstance(node, g.Select):
+        flag = narrow(node.operands[0].take(values[node.operands[0].node]))
+        return [selected(flag, np.array(1.0 * (k == 1)), np.array(1.0 * (k == 2))) for k in which]
     raise g.UnknownNode(node)
 
 
@@ -268,6 +288,8 @@ def _block_entries(block: _Block, slopes: list[Any], found: dict[_Block, Floats]
         if link.source.node:
             carried = _pick(found[link.source], link.picks)
             product = carried if isinstance(product, float) and product == 1 else product * carried
+            if isinstance(block.node, g.Select | g.Comparison):  # 0 times a slope that is undefined
+                product = np.where((slope if np.size(slope) == 1 else _pick(slope, link.terms)) == 0, 0.0, product)
         products.append(product if getattr(product, "shape", ()) == (link.count,) else np.ones(link.count) * product)
     if block.is_aligned:
         return reduce(np.add, products)

@@ -135,6 +135,10 @@ class Lowering:
     def _shared(self, expr: t.Expr, frame: Frame) -> Operand:
         if isinstance(expr, t.Fixed):
             return g.Fixed(self.lower(expr.args[0], frame)).whole
+        if isinstance(expr, t.Flag):
+            return g.Comparison(expr.operator, *(self.lower(side, frame) for side in expr.args[1:])).whole
+        if isinstance(expr, t.Switch):
+            return g.Select(*(self.lower(operand, frame) for operand in expr.args)).whole
         if isinstance(expr, t.SumOver):
             return self._sum(expr, frame)
         if isinstance(expr, t.ExternCall):

@@ -231,6 +231,27 @@ class KinkSlope(Node):
         return KinkSlope(kink)
 
 
+class Comparison(Node):
+    """1 where `<`, `<=` or `==` holds between the two sides, else 0; NaN if a side is. Its slope is 0."""
+
+    def __init__(self, operator: str, left: Operand, right: Operand) -> None:
+        super().__init__(left.size, [left, right])
+        self.operator = operator
+
+    def rebuilt(self, change: Callable[[Operand], Operand]) -> Node:
+        return Comparison(self.operator, *map(change, self.operands))
+
+
+class Select(Node):
+    """`otherwise` where the flag is 0, NaN where it is NaN, else `then`. The branch not taken may be undefined."""
+
+    def __init__(self, flag: Operand, then: Operand, otherwise: Operand) -> None:
+        super().__init__(flag.size, [flag, then, otherwise])
+
+    def rebuilt(self, change: Callable[[Operand], Operand]) -> Node:
+        return Select(*map(change, self.operands))
+
+
 class Fixed(Node):
     """Its operand, which no player's move changes."""
 
@@ -311,7 +332,7 @@ def edges(node: Node) -> list[tuple[Operand, Ints | None]]:
         return [(node.terms, node.groups)]
     if isinstance(node, KinkSlope):
         return [(node.kink.whole.at(node.kink.groups), None), (node.kink.terms, None)]
-    if isinstance(node, Map | Fixed | State | Input | Literal | Constant):
+    if isinstance(node, Map | Comparison | Select | Fixed | State | Input | Literal | Constant):
         return [(operand, None) for operand in node.operands]
     raise UnknownNode(node)
 

@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
-from gamec.compiler.graph.evaluation import Binding, Function, Plan, Values, Widened, add_part, needed_wide, scatter
+from gamec.compiler.graph.evaluation import (
+    Binding,
+    Function,
+    Plan,
+    Values,
+    Widened,
+    add_part,
+    needed_wide,
+    scatter,
+    selected,
+)
 from gamec.compiler.graph.kernels import NUMPY, Monomial, argument, kernel_of
 from gamec.compiler.graph.wide import narrow
 from gamec.dsl.array_types import Floats
@@ -98,6 +108,11 @@ def _error(node: g.Node, values: Values, errors: Values, binding: Binding) -> Fl
             noise = errors[source] + (1 + crowding) * EPSILON * np.abs(values[source])
             total = total + add_part(part, part.source.pick(noise) * np.abs(binding.factors(part)), node.size)
         return total
+    if isinstance(node, g.Comparison):
+        return np.zeros(node.size)
+    if isinstance(node, g.Select):
+        flag, *branches = node.operands
+        return selected(flag.take(values[flag.node]), *(branch.take(errors[branch.node]) for branch in branches))
     if not isinstance(node, g.Kink | g.Fixed):
         raise g.UnknownNode(node)
     carried = node.operands[0].take(errors[node.operands[0].node])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
-from gamec.compiler.graph.evaluation import Binding, add_part, scatter
+from gamec.compiler.graph.evaluation import COMPARISONS, Binding, add_part, scatter
 from gamec.compiler.graph.kernels import Tape
 from gamec.compiler.graph.loops import Loop
 from gamec.compiler.intervals import arithmetic as iv
@@ -97,6 +97,10 @@ class Ranges:
             return self._state(node)
         if isinstance(node, g.Fixed):
             return self.take(node.operands[0])
+        if isinstance(node, g.Comparison):
+            return _comparison(node.operator, *map(self.take, node.operands))
+        if isinstance(node, g.Select):
+            return _select(*map(self.take, node.operands))
         if isinstance(node, g.Input | g.Extern):
             return iv.whole(node.size)
         raise g.UnknownNode(node)
@@ -162,6 +166,19 @@ class Ranges:
                 break
         self._known.update(zip(states, values, strict=True))
         return self._known[state]
+
+
+def _comparison(operator: str, left: Interval, right: Interval) -> Interval:
+    if operator == "==":
+        must, may = (left.lo >= right.hi) & (left.hi <= right.lo), (left.lo <= right.hi) & (left.hi >= right.lo)
+    else:
+        must, may = COMPARISONS[operator](left.hi, right.lo), COMPARISONS[operator](left.lo, right.hi)
+    return Interval(1.0 * must, 1.0 * may)
+
+
+def _select(flag: Interval, then: Interval, otherwise: Interval) -> Interval:
+    either = Interval(np.minimum(then.lo, otherwise.lo), np.maximum(then.hi, otherwise.hi))
+    return iv.choose(flag.excludes_zero, then, iv.choose(flag.is_zero, otherwise, either))
 
 
 def _kink(node: g.Kink, terms: Interval) -> Interval:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
+from gamec.compiler.graph.branches import Liveness
 from gamec.compiler.graph.evaluation import Binding, Plan, Values
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.graph.kernels import argument
@@ -45,9 +46,8 @@ class Conditions:
         unroll: bool = False,
     ) -> None:
         slacks = g.mapped(-argument(0), [constraints], constraints.size)
-        guards = [
-            node.whole for node in g.reachable([losses.node]) if isinstance(node, g.Map) and node.kernel.hides_domain
-        ]
+        live, maps = Liveness([losses]), (node for node in g.reachable([losses.node]) if isinstance(node, g.Map))
+        guards = [live.guard(node, node.whole) for node in maps if node.kernel.hides_domain]
         rows = [*guards, gradient, slacks]
         self._states = _nonlinear_states(rows, [strategies, multipliers]) if unroll else []
         levels = [g.Input(state.size, "state") for state in self._states]

@@ -11,12 +11,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from gamec.compiler.graph import nodes as g
+from gamec.compiler.graph.branches import Liveness
 from gamec.compiler.graph.evaluation import scatter
 from gamec.compiler.graph.kernels import argument
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Floats
 
-_SMOOTH = g.Input | g.Map | g.Linear | g.Fixed | g.State | g.Extern  # as far as is known
+_SMOOTH = (
+    g.Input | g.Map | g.Linear | g.Fixed | g.State | g.Extern | g.Comparison | g.Select
+)  # as far as is known, and between jumps
 
 
 class LiftedKink:
@@ -66,7 +69,8 @@ def lift(outputs: Sequence[Operand], unknowns: Sequence[g.Input]) -> tuple[list[
     """The outputs in terms of new unknowns, followed by two blocks of equations for each kink."""
     nodes = g.reachable(output.node for output in outputs)
     varying = g.downstream(nodes, unknowns)
-    lifted = {node: LiftedKink(node) for node in nodes if isinstance(node, g.Kink) and node in varying}
+    live = Liveness(outputs)
+    lifted = {node: LiftedKink(live.defined(node)) for node in nodes if isinstance(node, g.Kink) and node in varying}
     replacements: dict[g.Node, Operand] = {kink: own.level.whole for kink, own in lifted.items()}
     for node in nodes:
         if isinstance(node, g.KinkSlope) and node.kink in lifted:

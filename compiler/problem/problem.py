@@ -11,9 +11,10 @@ import numpy as np
 
 from gamec.compiler.graph.evaluation import Binding, Externs, scatter
 from gamec.compiler.graph.nodes import Node, Operand
+from gamec.compiler.problem.discrete import Allowed
 from gamec.compiler.problem.program import Program
 from gamec.compiler.problem.regions import Regions
-from gamec.dsl.array_types import Bools, Floats
+from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.dsl.constants import Data
 from gamec.dsl.model import Declaration, Model, Table
 from gamec.grammar.errors import GameError
@@ -39,6 +40,9 @@ class Problem:
         self.cache: dict[str, Any] = {}  # for analyses of these numbers and bounds
         for declaration in self.model.declarations:
             self._read_bounds(declaration)
+        self.is_discrete = program.is_discrete
+        if self.is_discrete.any():
+            self._tighten_bounds()
         self.declared_box = self.lower, self.upper  # as it is before `with_bounds`
         self._check_constants()
         self.weights = self._constant(program.weights)
@@ -55,7 +59,9 @@ class Problem:
         """New values for params that do not decide the model's structure."""
         binding = self.binding.replacing(given)
         if not self.program.box_params.isdisjoint(given):
-            return Problem(self.program, binding)
+            problem = Problem(self.program, binding)
+            problem.is_discrete = self.is_discrete
+            return problem
         problem = self.with_bounds(*self.declared_box)
         problem.binding = binding
         problem._check_constants()
@@ -72,6 +78,46 @@ class Problem:
         problem = self.with_bounds(self.lower, self.upper)
         problem.program = self.program.with_losses(losses)
         return problem
+
+    def relaxed(self) -> Problem:
+        """The same numbers, with every variable real."""
+        problem = self.with_bounds(self.lower, self.upper)
+        problem.is_discrete = np.zeros(self.size, dtype=bool)
+        return problem
+
+    def rounded(self, x: Floats) -> Floats:
+        """Each discrete entry at its nearest allowed value within the bounds; the lower one of two."""
+        if not self.is_discrete.any():
+            return np.array(x, dtype=np.float64)
+        inside = np.clip(x, self._allowed.at_least(self.lower), self._allowed.at_most(self.upper))
+        below, above = self._allowed.at_most(inside), self._allowed.at_least(inside)
+        with np.errstate(invalid="ignore"):
+            return np.where(self.is_discrete, np.where(inside - below <= above - inside, below, above), x)
+
+    def neighbour(self, x: Floats, direction: int | Ints) -> Floats:
+        """Each discrete entry at its next allowed value above, for 1, or below, for -1, if the bounds leave one."""
+        if not self.is_discrete.any():
+            return np.array(x, dtype=np.float64)
+        above = self._allowed.at_least(np.maximum(np.nextafter(x, np.inf), self.lower))
+        below = self._allowed.at_most(np.minimum(np.nextafter(x, -np.inf), self.upper))
+        found = np.where(np.asarray(direction) > 0, above, below)
+        is_there = np.isfinite(found) & (found >= self.lower) & (found <= self.upper)
+        return np.where(self.is_discrete & is_there & (np.asarray(direction) != 0), found, x)
+
+    def values_of(self, position: int) -> Floats | None:
+        """The listed values of a variable that lie within its bounds, ascending; None if it has no list."""
+        values = self._allowed.list_of(position) if self.is_discrete[position] else None
+        return None if values is None else values[(values >= self.lower[position]) & (values <= self.upper[position])]
+
+    def _tighten_bounds(self) -> None:
+        self._allowed = Allowed(self.model, self.binding.data)
+        lower, upper = self._allowed.tightened(self.lower, self.upper)
+        for declaration in self.model.declarations:
+            if (empty := (lower > upper)[declaration.positions]).any():
+                j = int(declaration.positions[np.argmax(empty)])
+                name, bounds = self.model.variable_name(j), f"[{self.lower[j]:g}, {self.upper[j]:g}]"
+                raise GameError(f"no value that {name} may take lies within its bounds {bounds}", declaration.place)
+        self.lower, self.upper = lower, upper
 
     def _check_constants(self) -> None:
         """So that a bad subscript or an overflow is an error now, and not in the middle of a run."""

@@ -20,6 +20,7 @@ from gamec.compiler.problem.conditions import Conditions
 from gamec.dsl.array_types import Bools, Ints
 from gamec.dsl.constants import Data
 from gamec.dsl.model import Constraint, Family, Model, Signature, Table, reach
+from gamec.dsl.switches import has_flags
 from gamec.grammar.errors import GameError
 
 SHARED = -1
@@ -38,8 +39,10 @@ class Program:
         self.x, self.duals, self.w = lowering.x, lowering.duals, g.Input(model.size, "w")
         self.players = model.players
         self.owner: Ints = np.empty(model.size, dtype=np.intp)
+        self.is_discrete: Bools = np.zeros(model.size, dtype=bool)
         for declaration in model.declarations:
             self.owner[declaration.positions] = declaration.family.members(declaration.frame)
+            self.is_discrete[declaration.positions] = declaration.is_discrete
         self.semi_infinite = [constraint for constraint in model.constraints if constraint.semi_infinite]
         self.is_leader, self.is_price = self._players_of("leader"), self._players_of("clear")
         self.is_staged = bool(model.stages.count > 1 or self.is_leader.any())
@@ -68,8 +71,12 @@ class Program:
         )
         self.constants = [node for node in shown if isinstance(node, g.Constant)]
         self.has_externs = any(isinstance(node, g.Extern) for node in nodes)
-        # Formulas, finitely many rows and one stage: the KKT conditions describe the whole game.
-        self.is_plain = not (self.has_externs or self.semi_infinite or self.is_staged)
+        self.has_jumps = any(isinstance(node, g.Comparison) and not node.is_constant for node in nodes) or any(
+            has_flags(constraint.expr) for constraint in self.semi_infinite
+        )
+        self.is_continuous = not (self.has_jumps or self.is_discrete.any())
+        # Continuous formulas, finitely many rows and one stage: the KKT conditions describe the whole game.
+        self.is_plain = self.is_continuous and not (self.has_externs or self.semi_infinite or self.is_staged)
         self.has_kinks = any(isinstance(node, g.Kink) for node in nodes)
         self.cache: dict[str, Any] = {}  # for analyses of the structure alone
 
@@ -118,6 +125,7 @@ class Program:
     def box_params(self) -> set[Table | Signature]:
         """What the strategy sets, the starts and the weights depend on."""
         exprs = [e for d in self.model.declarations for e in (d.lower, d.upper, d.start, d.extent) if e is not None]
+        exprs += [item for declaration in self.model.declarations for item in declaration.listed or ()]
         return set().union(*map(reach, [*exprs, *(family.weight for family in self.model.families)]))
 
     def rows_of(self, shared: bool) -> tuple[Operand, Ints]:

@@ -9,7 +9,7 @@ from gamec._loading.points import PointLike, read_point
 from gamec.backends.best_response import single
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import first_point
-from gamec.backends.solve import solve
+from gamec.backends.solve import require_continuous, solve
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
@@ -18,6 +18,7 @@ from gamec.grammar.errors import GameError, did_you_mean
 
 def best_response(game: CompiledGame, player: str, point: PointLike) -> dict[str, float]:
     problem = game.runnable()
+    require_continuous(problem)
     program, number = problem.program, _player_number(problem, player)
     x, duals = read_point(problem, point, whole=False)
     own = problem.owner == number

@@ -95,6 +95,12 @@ class CompiledGame:
             j = int(np.argmax(outside))
             name, bounds = problem.model.variable_name(j), f"[{problem.lower[j]:g}, {problem.upper[j]:g}]"
             raise GameError(f"cannot fix {name} at {x[j]:g}: its bounds are {bounds}")
+        if (between := ~np.isnan(x) & ((nearest := problem.rounded(x)) != x)).any():
+            j = int(np.argmax(between))
+            name = problem.model.variable_name(j)
+            raise GameError(
+                f"cannot fix {name} at {x[j]:.15g}: the nearest value that it may take is {nearest[j]:.15g}"
+            )
         return problem.with_bounds(*(np.where(np.isnan(x), bound, x) for bound in (problem.lower, problem.upper)))
 
     def runnable(self) -> Problem:
