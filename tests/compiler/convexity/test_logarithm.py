@@ -5,6 +5,7 @@ import pytest
 
 import gamec
 from gamec.backends.core.settings import Settings
+from gamec.backends.mcp.balance import balanced_point
 from gamec.backends.solve import solve
 from gamec.compiler.convexity.logarithm import logarithmic, original_duals
 
@@ -31,12 +32,13 @@ def test_logit_far_from_the_start():
     assert logarithmic(problem).field(np.array([5000.0, 491, 491]))[0] == pytest.approx(2 - 1 / 4510)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_three_good_exchange(seed):
+def exchange(seed, decades):
+    """An economy with goods in units of up to 10^decades either way, and its prices."""
     random = np.random.default_rng(seed)
     a, own = random.uniform(0.3, 3, (3, 3)).round(2), random.uniform(1, 20, (3, 3)).round(1)
+    units = 10.0 ** random.integers(-decades, decades + 1, 3)
     problem = gamec.loads(f"""param a[1..3, 1..3] = {a.tolist()}
-        param own[1..3, 1..3] = {own.tolist()}
+        param own[1..3, 1..3] = {(own * units).tolist()}
         player trader[i in 1..3] {{
             var x[i, 1..3] >= 0
             maximize prod(x[i, k]^a[i, k] for k in 1..3)
@@ -44,7 +46,24 @@ def test_three_good_exchange(seed):
         }}
         clear p[k in 2..3]: sum(own[:, k]) >= sum(x[:, k])""")._problem
     balance = (a / a.sum(axis=1, keepdims=True)).T @ own - np.diag(own.sum(axis=0))  # spending shares are fixed
-    assert solved(problem).x[-2:] == pytest.approx(np.linalg.solve(balance[1:, 1:], -balance[1:, 0]))
+    return problem, np.linalg.solve(balance[1:, 1:], -balance[1:, 0]) * units[0] / units[1:]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_three_good_exchange(seed):
+    problem, prices = exchange(seed, decades=0)
+    assert solved(problem).x[-2:] == pytest.approx(prices)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_balancing_finds_the_prices_in_any_units(seed):
+    problem, prices = exchange(seed, decades=8)
+    assert balanced_point(logarithmic(problem))[0][-2:] == pytest.approx(prices, rel=1e-9, abs=0)
+
+
+def test_balancing_gives_up_where_a_row_is_slack():
+    text = "player a { var x >= 0  maximize x^2  subject to x <= 1  subject to x <= 2 }"
+    assert balanced_point(logarithmic(gamec.loads(text)._problem)) is None
 
 
 @pytest.mark.parametrize(
