@@ -150,12 +150,13 @@ class _Parser:
 
 def _pieces(atoms: Sequence[_Atom], depth: int, room: float) -> Iterator[_Piece]:
     """An infinite cost forbids the break."""
-    before = None
+    before, inside = None, 0  # plain brackets, as of a tuple
     for atom in atoms:
         if atom.head == " ":
             yield _Piece(" ", 0.0, math.inf)
             continue
-        cost = _break_cost(before, atom) + _NESTED * depth
+        cost = _break_cost(before, atom) + _NESTED * depth + _ANYWHERE * max(inside, 0)
+        inside += (atom.head in ("(", r"\{")) - (atom.head in (")", r"\}"))
         first, *rest = _opened(atom, depth, room) or [_Piece(atom.text, atom.width, 0.0)]
         yield from (first._replace(cost=cost), *rest)
         before = atom
@@ -164,9 +165,10 @@ def _pieces(atoms: Sequence[_Atom], depth: int, room: float) -> Iterator[_Piece]
 def _break_cost(before: _Atom | None, atom: _Atom) -> float:
     if before is None or before.head in _WORDS:
         return math.inf
-    is_prose = atom.text.startswith("\\mathrm{\\ ")
-    if is_prose or before.head in (",", ";") or (before.text.startswith(r"\mathrm{,") and before.text.endswith(" }")):
+    if before.text.startswith(r"\mathrm{,") and before.text.endswith(" }"):
         return _CLAUSE
+    if atom.text.startswith("\\mathrm{\\ ") or (before.head in (",", ";") and atom.head not in _WORDS):
+        return _RELATION
     return _ANYWHERE if before.head in _BIG_OPERATORS else _WORDS.get(atom.head, math.inf)
 
 

@@ -11,7 +11,7 @@ from gamec.compiler.symbolic.breaking import break_latex
 from gamec.compiler.symbolic.formulas import Formula
 
 _LONGEST_FORMULA = 6000  # characters: beyond reading, and slow to typeset
-_FORMULA_WIDTH = 72  # digits: it fits the page, and a notebook's cell
+_FORMULA_WIDTH = 84  # digits: it fits the page, and a notebook's cell
 _MATH_TAGS = {
     *("mfrac", "mi", "mn", "mo", "mover", "mroot", "mrow", "mspace", "msqrt", "mstyle", "msub", "msubsup", "msup"),
     *("mtext", "munder", "munderover"),
@@ -32,7 +32,7 @@ STYLE = """
 .gamec .unsure { border-color: #e69f00; background: #e69f0020 }
 .gamec .bad { border-color: #d03040; background: #d0304018 }
 .gamec span.good, .gamec span.unsure, .gamec span.bad { padding: 0 .4em; border-radius: 3px; white-space: nowrap }
-.gamec .formula { overflow-x: auto; padding: .3em 0 }
+.gamec .formula { overflow: auto hidden; padding: .5em 0 }
 .gamec .formula div + div { padding: .2em 0 0 2em }
 .gamec math { font-size: 1.1em;
   font-family: "Cambria Math", "STIX Two Math", "Latin Modern Math", "DejaVu Math TeX Gyre", math }
