@@ -111,7 +111,7 @@ class _Latest:
         if isinstance(expr, t.Entry):
             table = expr.table
             if table.kind == "var":
-                return self._stages.take(table.offset + self._data.locate(expr, frame), axis=0)
+                latest[:] = self._stages[table.span][self._data.locate(expr, frame)]
             is_moved = table.kind == "let" and not table.is_constant
             return self._of_let(table)[self._data.locate(expr, frame)] if is_moved else latest
         if isinstance(expr, t.Reduction):
