@@ -61,7 +61,7 @@ def default_entries(game: CompiledGame) -> tuple[Entries, list[str]]:
             f"name those that you want, as in --by '{example}' or --by {left_out[0].name}"
         )
     # Nobody expects a derivative by a count, but a fraction that is left out needs a word.
-    deciding = [t.name for t in numeric if t not in tables and (param_values(game, t) % 1 > 0).any()]
+    deciding = [t.name for t in numeric if t not in tables and np.modf(param_values(game, t))[0].any()]
     if deciding:
         notes.append(f"there is no derivative by {listed(deciding)}: it decides a set, subscript or condition")
     return entries, notes if entries or notes else ["there are no derivatives, as the model has no param to vary"]

@@ -95,7 +95,7 @@ class _Study:
         self._samples = (
             21 if problem.program.has_externs or problem.size > 20_000 else 161 if problem.size < 2000 else 41
         )
-        known = self._found.scales.rows
+        known = np.nan_to_num(self._found.scales.rows, nan=1.0)  # a time limit may have left them unmeasured
         self._row_scales = np.concatenate([known, np.ones(problem.rows - len(known))])
         self.has_forbidden = False
 
@@ -160,7 +160,7 @@ class _Study:
 def _tame(axes: Any, centre: float, scale: float) -> None:
     """A payoff that explodes at one end must not flatten the rest, nor may rounding look like a slope."""
     heights = np.concatenate([line.get_ydata() for line in axes.lines])
-    heights, unit = heights[np.isfinite(heights)], scale or 1.0
+    heights, unit = heights[np.isfinite(heights)], scale if 0 < scale < np.inf else 1.0
     distances = np.abs(heights - centre)
     distances = distances[distances > 1e-7 * unit + 1e-14 * abs(centre)]
     if not np.isfinite(centre):

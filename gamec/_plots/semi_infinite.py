@@ -23,6 +23,7 @@ Panel = Callable[[Any], None]  # draws on the axes that it is given
 _FIRST_SAMPLE = 32  # indices of each row; every one is evaluated over the whole picture
 _ROUNDS, _PROBES = 6, 24  # searches for the worst index, which cost milliseconds each
 _PANELS = 3
+_LINEAR_SPAN = 1e3  # an index without end that runs further gets a logarithmic axis
 _CURVE_POINTS, _MEMBERS_SHOWN = 401, 100
 
 
@@ -71,14 +72,22 @@ def _draw_excess(family: Family, at: Position, worst: Indices, axes: Any) -> Non
         line = worst[np.zeros(len(shares), dtype=np.intp)]
         line.u[:, 0], index = shares, family.clauses[0].args[0]
     else:
-        members = np.flatnonzero(family.rows == row)[:_MEMBERS_SHOWN]
-        line, index = Indices(members, np.empty((len(members), 0))), _countable_index(family)
+        index, columns = _countable_index(family), family.members.frame.columns
+        is_on_line = family.rows == row
+        for other in columns.keys() - {index}:
+            is_on_line &= columns[other] == columns[other][worst.members[0]]
+        members = np.flatnonzero(is_on_line)
+        members = members[np.argsort(columns[index][members], kind="stable")][:_MEMBERS_SHOWN]
+        line = Indices(members, np.empty((len(members), 0)))
     name, style = plain(family.problem.row_name(row), 36), {} if family.dimension else {"marker": ".", "linestyle": ""}
-    axes.plot(family.columns(line)[index], family.values(at, line), color=COLOURS[2], label=name, **style)
+    places = family.columns(line)[index]
+    axes.plot(places, family.values(at, line), color=COLOURS[2], label=name, **style)
     axes.axhline(0, color=FAILED, linewidth=0.8)
     axes.set(title=f"{name} at the result", xlabel=plain(index.name), ylabel="excess (it holds up to 0)")
-    if index in family.endless:
+    if np.ptp(places) > _LINEAR_SPAN and (index in family.endless or not family.dimension):
         axes.set_xscale("symlog")
+        axes.set_xlim(places.min(), places.max())
+        axes.xaxis.get_major_locator().set_params(numticks=6)
 
 
 def _countable_index(family: Family) -> t.Index:

@@ -7,6 +7,7 @@ import pytest
 from helpers import example, run_cli
 
 import gamec
+from gamec._loading.compiled import CompiledGame
 from gamec._records.result import FIELDS
 from gamec.grammar import deadline
 
@@ -76,3 +77,19 @@ def test_the_earlier_of_two_limits_holds(clock):
 def test_work_of_which_a_part_was_stopped_does_not_count(clock):
     with deadline.time_limit(0), pytest.raises(deadline.OutOfTime), deadline.uncut():
         assert deadline.overdue()
+
+
+@pytest.mark.parametrize("name", ["harker", "fk_a13", "robust_quota"])
+def test_a_run_that_is_cut_still_writes_its_files(capsys, clock, tmp_path, monkeypatch, name):
+    solve = CompiledGame.solve
+
+    def late(*arguments):
+        clock.jump_after(1)
+        return solve(*arguments)
+
+    monkeypatch.setattr(CompiledGame, "solve", late)
+    status, _, _ = run_cli(
+        capsys, "solve", example(name), "--time-limit", 5, "--sensitivity", "-o", tmp_path / "r.html"
+    )
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert status == 1 and "could not be finished in time" in page and "<svg" in page
