@@ -13,6 +13,7 @@ from gamec.compiler.convexity.players import convex_rows
 from gamec.compiler.graph.nodes import downstream
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats, Ints
+from gamec.grammar.deadline import check_time, seconds_left
 
 _CUT_ROUNDS = 60
 _CLEAR_MARGIN = 1e-8
@@ -97,7 +98,9 @@ class _Cuts:
             return None  # HiGHS would drop so small an entry, and with it a way out
         bounds = np.column_stack([np.append(problem.lower, 0.0), np.append(problem.upper, np.inf)])
         cost = np.append(np.zeros(problem.size), 1.0)
-        found = linprog(cost, hstack([matrix, -np.ones((len(kept), 1))]), limits, bounds=bounds, options=_HIGHS)
+        options = _HIGHS | {"time_limit": min(_HIGHS["time_limit"], seconds_left())}
+        found = linprog(cost, hstack([matrix, -np.ones((len(kept), 1))]), limits, bounds=bounds, options=options)
+        check_time()
         if found.status != 0:
             return None
         blocking = np.abs(found.ineqlin.marginals) > 1e-12

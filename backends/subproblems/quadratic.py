@@ -12,6 +12,7 @@ import numpy as np
 
 from gamec.compiler.cvx.piece import InfeasibleSubproblem, SubproblemError
 from gamec.dsl.array_types import Bools, Floats
+from gamec.grammar.deadline import check_time, seconds_left
 
 _EQUALITY, _INFEASIBLE = 5, -1  # DAQP's codes
 _INFINITE = 1e30  # as DAQP writes it
@@ -100,9 +101,11 @@ def sparse_shortest_move(rows: Any, slacks: Floats, equations: int) -> Floats | 
     settings, size = clarabel.DefaultSettings(), rows.shape[1]
     settings.verbose = False
     cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(slacks) - equations)]
+    settings.time_limit = seconds_left()
     found = clarabel.DefaultSolver(
         identity(size, format="csc"), np.zeros(size), csc_matrix(rows), slacks, cones, settings
     ).solve()
+    check_time()
     move = np.array(found.x)
     if "Infeasible" in str(found.status) or not (rows @ move - slacks).max() < 0.5:
         return None

@@ -16,6 +16,7 @@ from gamec.compiler.convexity.expansion import TooHard
 from gamec.compiler.intervals import arithmetic as iv
 from gamec.compiler.intervals.arithmetic import Interval
 from gamec.dsl.array_types import Bools
+from gamec.grammar.deadline import check_time
 
 _MAX_EXPANDED = 50  # terms: intervals overestimate more with each
 _MAX_ROUNDS = 60
@@ -30,6 +31,7 @@ class Allowance:
         self.units = units
 
     def spend(self, units: float) -> bool:
+        check_time()
         self.units -= units
         return self.units >= 0
 

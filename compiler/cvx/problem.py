@@ -19,6 +19,7 @@ from gamec.compiler.cvx.piece import InfeasibleSubproblem, Instance, Solution, U
 from gamec.compiler.cvx.translation import Atom, Translation
 from gamec.compiler.graph.evaluation import Plan, Values, scatter
 from gamec.dsl.array_types import Bools, Floats, Ints
+from gamec.grammar.deadline import check_time, seconds_left
 
 _ACCURACY = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "tol_ktratio": 1e-9}
 _MOST_FACTOR_ENTRIES = 100_000  # the factors of a quadratic form are dense
@@ -247,7 +248,10 @@ class ConvexProblem:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # the status says whether it was accurate
             try:
-                self._problem.solve(solver=cp.CLARABEL, warm_start=False, **self._caching, **settings)
+                self._problem.solve(
+                    solver=cp.CLARABEL, warm_start=False, time_limit=seconds_left(), **self._caching, **settings
+                )
+                check_time()
             except cp.SolverError:
                 return str(cp.SOLVER_ERROR)
         return str(self._problem.status)

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from gamec.dsl.data.cells import Cell, is_blank, show_cell, show_some
+from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import GameError, did_you_mean
 
 MAX_CELLS = 25_000_000
@@ -67,6 +68,7 @@ def split_text(name: str, text: str, delimiter: str) -> Sheet:
         raise _too_many_cells(name)
     rows, numbers = [], []
     for number, row in _records(name, text, delimiter):
+        check_time()
         if row and (row[0][:1].isalnum() or not all(map(is_blank, row))):
             rows.append(row)
             numbers.append(number)
