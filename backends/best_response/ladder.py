@@ -182,7 +182,11 @@ class _Level:
         limited = self._limited
         allowed = self._settings.tol * limited.only(free).sizes
         has_moved = limited.with_variables(free & (np.abs(self.moves - limited.x) > _MOVED * limited.units))
-        return self._blocks & (self.upper > allowed) & (has_moved | ~(self._is_convex & self.is_proved))
+        return (
+            self._blocks
+            & (self.upper > allowed)
+            & (has_moved | ~((self._is_convex | self._is_pseudoconvex) & self.is_proved))
+        )
 
     def absorb(self, lower: _Level) -> None:
         """Takes over a lower level's refutations and, where convexity does not vouch for it, its lack of proof."""
@@ -190,7 +194,7 @@ class _Level:
         for name in ("gains", "sizes", "rounding"):
             setattr(self, name, np.where(taken, getattr(lower, name), getattr(self, name)))
         self.moves = np.where(taken[self._limited.owner], lower.moves, self.moves)
-        self.is_proved &= ~taken & (lower.is_proved | self._is_convex)
+        self.is_proved &= ~taken & (lower.is_proved | self._is_convex | self._is_pseudoconvex)
         self.has_used_scip |= lower.has_used_scip
 
     def by_player(self) -> Gains:

@@ -7,8 +7,8 @@ import numpy as np
 from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.best_response.ladder import Shapes, best_responses
 from gamec.backends.best_response.saturation import saturation_fault
-from gamec.backends.core.lengths import with_lengths
-from gamec.backends.core.scales import UNDERFLOW, measure
+from gamec.backends.core.lengths import scales_at
+from gamec.backends.core.scales import UNDERFLOW
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import random_point
 from gamec.backends.core.verdict import Gains
@@ -47,9 +47,7 @@ def best_response(
 
 
 def _moves(problem: Problem, x: Floats, duals: Floats, w: Floats) -> Deviations:
-    inside = np.clip(w, problem.lower, problem.upper)
-    scales = measure(problem, inside, duals, problem.constraints(inside, duals))
-    scales = with_lengths(problem, inside, duals, scales, 1.0)
+    scales = scales_at(problem, w, duals)
     return Deviations(problem, w, duals, scales, np.zeros(len(problem.program.responses.rows), dtype=bool), rivals=x)
 
 

@@ -17,6 +17,8 @@ from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
+_SMALL = 50  # variables, with which the prover is worth asking even at a point that is not quite stationary
+
 
 def certify_players(
     problem: Problem, x: Floats, duals: Floats | None, settings: Settings, *, normalized: bool = True
@@ -53,16 +55,30 @@ def _measure(state: Feasibility, priced: Bools, settings: Settings, normalized: 
     tangent = slopes.tangent(state.scales, state.rows, state.allowed, settings.tol)
     if not (is_convex & (tangent.is_closed | is_idle)).all() and state.use_lengths():
         tangent = slopes.tangent(state.scales, state.rows, state.allowed, settings.tol)
+    is_pseudoconvex = _pseudoconvex(state, tangent, is_convex) if normalized else np.zeros_like(is_convex)
     # A price has a bound in closed form, which is exact.
-    is_settled = is_idle | program.is_price | (is_convex & tangent.is_closed & normalized)
-    upper, moves = np.where(is_idle, 0.0, tangent.upper), x
-    gains = Gains(upper, moves, tangent.sizes, tangent.rounding, is_settled, upper=upper)
+    is_settled = is_idle | program.is_price | ((is_convex | is_pseudoconvex) & tangent.is_closed & normalized)
+    upper = np.where(is_idle, 0.0, tangent.upper)
+    gains = Gains(upper, x, tangent.sizes, tangent.rounding, is_settled, upper=upper)
     if not is_settled.all():
-        shapes = Shapes(is_convex, np.zeros_like(is_convex), tangent.is_stationary & normalized)
+        shapes = Shapes(is_convex, is_pseudoconvex, tangent.is_stationary & normalized)
         gains = _merged(gains, _deviate(state, priced, shapes, ~is_settled, settings), ~is_settled)
     if not gains.exceed(settings.tol).any() or settings.atol is not None:
         gains.doubt = _saturation(state, tangent, is_idle) or gains.doubt
     return gains
+
+
+def _pseudoconvex(state: Feasibility, tangent: Tangent, is_convex: Bools) -> Bools:
+    """The proof is for a true KKT point, which a slope that is lost in rounding cannot show."""
+    problem = state.problem
+    is_candidate = ~is_convex & ~problem.owners_of(
+        tangent.is_flat & (problem.lower < state.x) & (state.x < problem.upper)
+    )
+    if not (is_candidate & (tangent.is_stationary | (problem.size <= _SMALL))).any():
+        return np.zeros_like(is_convex)
+    from gamec.compiler.convexity.pseudoconvex import pseudoconvex_players
+
+    return is_candidate & pseudoconvex_players(problem, state.x, state.duals)
 
 
 def _deviate(state: Feasibility, priced: Bools, shapes: Shapes, players: Bools, settings: Settings) -> Gains:

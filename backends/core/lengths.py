@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gamec.backends.core.scales import SMALL_MOVE, Scales
+from gamec.backends.core.scales import SMALL_MOVE, Scales, measure
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
@@ -42,6 +42,21 @@ def with_lengths(problem: Problem, x: Floats, duals: Floats, scales: Scales, tol
     sizes = np.where(is_negligible & (others > 0), np.minimum(sizes, others), sizes)
     sizes = np.where(problem.lower < problem.upper, np.maximum(sizes, scales.variables), 0.0)
     return replace(scales, players=problem.by_player(sizes), rows=rows, variables=sizes, slopes=slopes, units=units)
+
+
+def scales_at(problem: Problem, x: Floats, duals: Floats) -> Scales:
+    """With the model's lengths, at the nearest point of the box."""
+    inside = np.clip(x, problem.lower, problem.upper)
+    return with_lengths(
+        problem, inside, duals, measure(problem, inside, duals, problem.constraints(inside, duals)), 1.0
+    )
+
+
+def units_at(problem: Problem, x: Floats, duals: Floats) -> Floats:
+    """A long move for each variable: 1 only where neither the point nor the model gives one."""
+    with np.errstate(all="ignore"):
+        units = scales_at(problem, x, duals).units
+    return np.where(units > 0, units, 1.0)
 
 
 class _Equations:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gamec._analyses.slopes import one_sided_slope
+from gamec.backends.core.lengths import units_at
 from gamec.backends.mcp.complementarity import Complementarity, Point, finished
 from gamec.backends.mcp.linear import Factors, Singular
 from gamec.backends.mcp.local import local_solution
@@ -28,12 +29,13 @@ _BLOCK_PIVOTS = 8  # before single pivots take over
 def polished(problem: Problem, x: Floats, duals: Floats) -> tuple[Complementarity, Point] | None:
     """The solution of the KKT system next to x, to full precision, whatever method gave x."""
     system = Complementarity.of_game(problem)
+    system.least_units = units = units_at(problem, x, np.nan_to_num(duals))
     start = system.start_at(x, np.nan_to_num(duals))
     if start is None:
         return None
     point, solved = finished(local_solution(system, start))
     system.rescale(point)
-    is_near = np.abs(point.z[: len(x)] - x) <= _POLISH_REACH * np.maximum(1.0, np.abs(x))
+    is_near = np.abs(point.z[: len(x)] - x) <= _POLISH_REACH * units
     return (system, point) if solved and is_near.all() else None
 
 

@@ -120,7 +120,8 @@ class CompiledGame:
 
     def result(self, problem: Problem, outcome: Outcome) -> ResultRecord:
         warnings = self.warnings
-        if not problem.program.has_externs and not problem.model.is_system:
+        is_proved = outcome.certificate.accepted and outcome.certificate.proved
+        if not (is_proved or problem.program.has_externs or problem.model.is_system):
             from gamec.compiler.convexity.players import concavity_warnings, convex_players
 
             with np.errstate(all="ignore"), suppress(OutOfTime):

@@ -7,28 +7,33 @@ import pytest
 
 import gamec
 
-# In X, Y and Z: bounds, the two payoffs, a row of the first player, the one equilibrium, and points that are none.
+# In X, Y and Z: the upper bound, the two payoffs, a row of the first player, the one equilibrium, and other points.
 GAMES = {
-    "cournot": (("0", "inf"), "X * (12 - X - Y) - (Z - 2)^2", "Y * (9 - X - Y)", "X + Z - 50", (5, 2, 2), [(5.01, 2, 2), (5, 2, 2.01)]),
-    "budget": (("0", "40"), "log(1 + X) + 2 * log(1 + Z)", "Y * (X + 1 - Y)", "X + Z - 10", (3, 2, 7), [(3.05, 2.025, 6.95), (3, 2, 6.99)]),
-    "corner": (("0", "30"), "X * (12 - X - Y) - Z * (1 + X)", "Y * (4 - X - Y)", "X + Z - 50", (6, 0, 0), [(6, 0.01, 0), (6, 0, 0.01)]),
-    "entry": (("0", "inf"), "X * (60 - X - Y) - 100 * tanh(X) - Z", "Y * (60 - X - Y)", "X + Z - 500", (20, 20, 0), [(0, 30, 0)]),
+    "cournot": (math.inf, "X * (12 - X - Y) - (Z - 2)^2", "Y * (9 - X - Y)", "X + Z - 50",
+                (5, 2, 2), [(5.01, 2, 2), (5, 2, 2.01)]),
+    "budget": (40, "log(1 + X) + 2 * log(1 + Z)", "Y * (X + 1 - Y)", "X + Z - 10",
+               (3, 2, 7), [(3.05, 2.025, 6.95), (3, 2, 6.99)]),
+    "corner": (30, "X * (12 - X - Y) - Z * (1 + X)", "Y * (4 - X - Y)", "X + Z - 50",
+               (6, 0, 0), [(6, 0.01, 0), (6, 0, 0.01)]),
+    "entry": (math.inf, "X * (60 - X - Y) - 100 * tanh(X) - Z", "Y * (60 - X - Y)", "X + Z - 500",
+              (20, 20, 0), [(0, 30, 0)]),
 }  # fmt: skip
 
 
 def written(name, units, steep="", rivals=""):
-    (low, high), first, second, row, _, _ = GAMES[name]
+    high, first, second, row, _, _ = GAMES[name]
     x, y, z, one, two, size = map(float, units)
 
     def rescaled(text):
         return text.replace("X", f"(x / {x})").replace("Y", f"(y / {y})").replace("Z", f"(z / {z})")
 
     def bounds(unit):
-        return f"in [{low}, {float(high) * unit}]"
+        return f"in [0, {high * unit}]"
 
     return f"""
         player a {{ var x {bounds(x)}  var z {bounds(z)}  {"var s >= 0" if steep else ""}
-                    maximize {one} * ({rescaled(first)}) {steep} {rescaled(rivals)}  subject to {size} * ({rescaled(row)}) <= 0 }}
+                    maximize {one} * ({rescaled(first)}) {steep} {rescaled(rivals)}
+                    subject to {size} * ({rescaled(row)}) <= 0 }}
         player b {{ var y {bounds(y)}  maximize {two} * ({rescaled(second)}) }}"""
 
 

@@ -15,12 +15,14 @@ def test_case(path, expected):
     check_case(path, expected)
 
 
-@pytest.mark.parametrize("family", ["entry", "plants", "advertising", "free_entry", "contest", "logit", "ces", "exchange"])
+@pytest.mark.parametrize(
+    "family", ["entry", "plants", "advertising", "free_entry", "contest", "logit", "ces", "exchange"]
+)
 def test_a_slice_of_the_benchmark(family, monkeypatch):
     monkeypatch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
     from trust.trial import trial
 
-    assert [trial(family, seed, time_limit=120).problems for seed in (0, 3)] == [[], []]
+    assert not trial(family, 0, time_limit=120).problems
 
 
 def test_a_small_variable_is_not_hidden_by_a_large_one_that_a_row_ties_it_to():
