@@ -163,7 +163,7 @@ class _Loop:
         """A method only tends to an entry of 0, and to the exact tie that keeps an endless line level."""
         problem, x = self._run.problem, refused.x
         cleaned = np.clip(without_vanished(x, self._magnitudes), problem.lower, problem.upper)
-        if (cleaned != x).any() and not problem.program.is_leader.any():
+        if (cleaned != x).any() and not problem.program.is_staged:
             yield cleaned, refused.duals
         if problem.program.is_plain and np.isinf(refused.gains).any():
             exact, duals = solution_within(problem, x, refused.duals, self._run.settings.tol * np.abs(x))
@@ -207,7 +207,7 @@ def describe_success(problem: Problem, certificate: Certificate) -> tuple[Status
         return Status.FEASIBLE, "Every constraint holds"
     if certificate.by_gap:
         return Status.EQUILIBRIUM, f"The gap, {certificate.gap:.3g}, is within atol"
-    if problem.program.is_leader.any():
+    if problem.program.is_staged:
         return Status.EQUILIBRIUM, ""  # the certificate's notes tell of each level
     if certificate.proved:
         return Status.EQUILIBRIUM, "No player can gain by deviating: each gain is bounded from above"

@@ -6,7 +6,6 @@ from gamec.backends.certify.certificate import certify
 from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
 from gamec.backends.driver import Certifier, Observer, Outcome, drive
-from gamec.backends.methods.registry import features
 from gamec.backends.methods.running import begin, run_method
 from gamec.compiler.problem.problem import Problem
 from gamec.grammar.deadline import OutOfTime, time_limit
@@ -32,21 +31,17 @@ def require_continuous(problem: Problem) -> None:
 def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer | None) -> Outcome:
     if name == "auto":
         require_continuous(problem)
-    if name == "auto" and "stages" in features(problem):
-        raise GameError("stages and several leaders cannot be solved yet", file=problem.model.file)
-    if problem.program.is_leader.any():
-        from gamec.backends.stages.leader import solve_leader
+    if problem.program.is_staged:
+        from gamec.backends.stages.solver import solve_stages
 
-        return solve_leader(begin(problem, name, settings), observer)
+        return solve_stages(begin(problem, name, settings), observer)
     return run_method(problem, name, settings, observer)
 
 
 def certifier(problem: Problem) -> Certifier:
     require_continuous(problem)
-    if "stages" in features(problem):
-        raise GameError("there is no certificate for stages or several leaders", file=problem.model.file)
-    if problem.program.is_leader.any():
-        from gamec.backends.stages.leader import certify_leader
+    if problem.program.is_staged:
+        from gamec.backends.stages.certificate import certify_stages
 
-        return certify_leader
+        return certify_stages
     return certify

@@ -1,1 +1,1 @@
-"""Games in which a leader moves first."""
+"""Games in stages: leaders, subgame perfection and feedback."""

@@ -159,7 +159,9 @@ def concavity_warnings(problem: Problem) -> list[str]:
     """One line for each family in which some player's concavity is refuted."""
     from gamec.compiler.convexity.witnesses import loss_search
 
-    players, lines = np.flatnonzero(~convex_players(problem) & ~discrete_players(problem)), []
+    stages = problem.model.stages
+    moves_early = problem.owners_of(stages.of_variable < stages.count - 1)  # what counts then includes the reactions
+    players, lines = np.flatnonzero(~convex_players(problem) & ~discrete_players(problem) & ~moves_early), []
     search = loss_search(problem, players) if len(players) and not problem.program.has_jumps else None
     if search is None:
         return []

@@ -7,8 +7,9 @@ from helpers import EXAMPLES, example, run_cli
 from pytest import approx
 
 import gamec
-from gamec.backends.stages import leader
-from gamec.backends.stages.exact import Enumerated
+from gamec.backends.stages.certificate import certify_stages
+from gamec.backends.stages.mpec import optimum
+from gamec.backends.stages.mpec.exact import Enumerated
 from gamec.grammar.deadline import time_limit
 
 LEADERS = EXAMPLES / "leaders"
@@ -74,7 +75,7 @@ LINEAR_QUADRATIC = {
 
 @pytest.fixture
 def by_search(monkeypatch):
-    monkeypatch.setattr(leader, "enumerate_optimum", lambda *_: Enumerated())
+    monkeypatch.setattr(optimum, "enumerate_optimum", lambda *_: Enumerated())
 
 
 def entries(result, names):
@@ -215,7 +216,7 @@ def test_verify_without_time_to_search_accepts_nothing():
     game = gamec.loads(SALES_TAX)
     x = np.array([0, 100 / 3, 70 / 3, 0])  # the followers' equilibrium with no tax
     with time_limit(0):
-        found = leader.certify_leader(game._problem, x, None, game._compiled.settings(time_limit=0))
+        found = certify_stages(game._problem, x, None, game._compiled.settings(time_limit=0))
     assert "not known whether state can do better" in found.fault
 
 

@@ -30,13 +30,15 @@ def finite_part(values: Floats) -> Floats:
 class Scaled:
     """The system near one point, in units that make its unknowns and each row's terms about 1."""
 
-    def __init__(self, system: System, z: Floats, loss_scale: float, check_time: Callable[[], None]) -> None:
+    def __init__(
+        self, system: System, z: Floats, least: Floats, loss_scale: float, check_time: Callable[[], None]
+    ) -> None:
         self.system, self.z, self._check_time = system, z, check_time
         self._at: tuple[bytes, Evaluation] | None = None
         self._slopes: tuple[bytes, tuple[Floats, Floats]] | None = None
         at = system.at(z)
         sizes = np.abs(finite_part(system.slopes(at)[0]))
-        self.units = _units(system, z, sizes)
+        self.units = _units(system, z, least, sizes)
         terms = sizes @ self.units + np.abs(finite_part(at.field))
         self.weights = 1 / np.where(terms > 0, terms, 1.0)
         self._loss, self._loss_scale = at.loss, 10 * loss_scale or 1.0
@@ -167,9 +169,10 @@ class _Progress:
             raise _Stalled
 
 
-def _units(system: System, z: Floats, sizes: Floats) -> Floats:
+def _units(system: System, z: Floats, least_units: Floats, sizes: Floats) -> Floats:
     """A multiplier's unit is the least that makes itself felt in some follower's gradient."""
     count, units = system.problem.size, long_moves(z, system.lower, system.upper)
+    units[:count] = long_moves(z[:count], system.lower[:count], system.upper[:count], least_units)
     gradients = sizes[:count][system.is_paired[:count]]
     terms = gradients[:, :count] @ units[:count]
     felt = (gradients[terms > 0][:, system.duals] / terms[terms > 0, None]).max(axis=0, initial=0.0)
@@ -188,9 +191,9 @@ def _independent(matrix: Floats) -> Ints:
     return np.sort(order[: int((np.abs(np.diag(triangle)) > 1e-10).sum())])
 
 
-def limit_multipliers(system: System, z: Floats) -> Floats:
+def limit_multipliers(system: System, z: Floats, least_units: Floats) -> Floats:
     """The leader's gain for one unit of relaxation of each of its constraints, with the followers' pattern held."""
-    scaled = Scaled(system, z, 0.1, lambda: None)
+    scaled = Scaled(system, z, least_units, 0.1, lambda: None)
     v, identity = z / scaled.units, np.eye(system.size)
     (jacobian, gradient), is_tight = scaled.slopes(v), np.abs(scaled.field(v)) <= ACTIVE
     rows = np.flatnonzero(is_tight & (system.is_paired | system.is_limit))
@@ -201,4 +204,4 @@ def limit_multipliers(system: System, z: Floats) -> Floats:
     )
     multipliers = np.zeros(system.size)
     multipliers[rows] = balancing_multipliers(gradient, normals, is_free)[: len(rows)] * scaled.weights[rows]
-    return multipliers[system.is_limit]
+    return multipliers[system.duals]

@@ -8,10 +8,10 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.starts import central_point, latin_hypercube, random_point, restart_point
-from gamec.backends.stages.descent import descend, poll
-from gamec.backends.stages.levels import Levels
-from gamec.backends.stages.pieces import Scaled
-from gamec.backends.stages.responses import Response, Responses
+from gamec.backends.stages.mpec.descent import descend, poll
+from gamec.backends.stages.mpec.levels import Levels
+from gamec.backends.stages.mpec.pieces import Scaled
+from gamec.backends.stages.mpec.responses import Care, Response, Responses
 from gamec.dsl.array_types import Floats
 
 FULL_SPACE = 200  # the most unknowns for which dense local searches pay
@@ -68,8 +68,8 @@ class LeaderSearch:
     def explore(self, seeds: Sequence[Floats]) -> None:
         """`seeds` are points of z to look at first."""
         self._explore(seeds)
-        if not self.responses.is_careful and not self._is_reliable():
-            self.responses.is_careful, self.has_optimum = True, False
+        while self.responses.care < Care.CERTIFICATE and not self._is_reliable():
+            self.responses.care = Care(self.responses.care + 1)
             trusted = [response for response in self.found if response.certificate and response.certificate.accepted]
             best, self.found, self._walked = self.best, trusted, set()
             self._explore([*seeds, *([best.z] if best else [])])
@@ -80,7 +80,7 @@ class LeaderSearch:
         if best is None or not self.responses.passes(best):
             return False
         assert best.certificate is not None
-        if best.certificate.proved and self._levels.followers_are_convex:
+        if best.certificate.proved and self._levels.order.is_last_concave:
             return True
         checked = self._rng.permutation(len(self.found))[:_SPOT_CHECKS]
         return all(self._agrees(self.found[k]) for k in checked)
@@ -98,7 +98,7 @@ class LeaderSearch:
         usual = 3 if self.responses.is_careful or self._unknowns > _LARGE else _STARTS
         for start in self._promising(usual if given is None else max(given, 1)):
             self._improve(start)
-            self.has_optimum = self._is_by_pieces
+            self.has_optimum |= self._is_by_pieces
             if self._is_unbeatable():
                 return
         if self._levels.has_slopes and self._unknowns <= _RELAXED:
@@ -147,10 +147,11 @@ class LeaderSearch:
         shares = latin_hypercube(rng, count, len(own))
         anchor, is_open = np.clip(0.0, lower, upper), np.isinf(upper - lower)
         powers = (rng.permutation(count)[:, None] + 0.5) / max(count, 1)
-        widest = np.log10(np.where(is_open, 1.0, upper - lower))
-        reach = np.where(is_open, np.maximum(1.0, np.abs(anchor)) * 10 ** (7 * powers - 1), np.inf)
+        units = self._levels.units[own]
+        widest = np.log10(np.where(is_open, 1.0, (upper - lower) / units))
+        reach = np.where(is_open, np.maximum(units, np.abs(anchor)) * 10 ** (7 * powers - 1), np.inf)
         is_zoomed = ~is_open & (widest > 2) & (np.arange(count)[:, None] % 2 == 1)
-        reach = np.where(is_zoomed, 10 ** (widest * powers), reach)
+        reach = np.where(is_zoomed, units * 10 ** (widest * powers), reach)
         low, high = np.maximum(lower, anchor - reach), np.minimum(upper, anchor + reach)
         choices = [*(low + shares * (high - low)), *(np.where(np.isfinite(b), b, anchor) for b in (lower, upper))]
         points = np.array([random_point(problem, rng) for _ in choices])
@@ -161,7 +162,8 @@ class LeaderSearch:
         """From each response, along the leader's variables."""
         own = self._levels.own
         choices = np.array([response.x[own] for response in self.found]).reshape(len(self.found), len(own))
-        units = np.minimum(1 + np.abs(choices) + np.abs(x[own]), (self._problem.upper - self._problem.lower)[own])
+        sizes = self._levels.units[own] + np.abs(choices) + np.abs(x[own])
+        units = np.minimum(sizes, (self._problem.upper - self._problem.lower)[own])
         return np.linalg.norm((choices - x[own]) / units, axis=1)  # type: ignore[no-any-return]
 
     def _nearest(self, x: Floats) -> Response | None:
@@ -190,7 +192,7 @@ class LeaderSearch:
         if best := self.best:
             x[own] = best.x[own]
         if (other := self.responses.to(x)) and best:
-            self._has_rivals |= not np.allclose(other.x, best.x, rtol=1e-6, atol=1e-6)
+            self._has_rivals |= not np.allclose(other.x, best.x, rtol=1e-6, atol=1e-6 * self._levels.units)
 
     def _promising(self, count: int) -> list[Response]:
         """The samples that beat their neighbours, in turn with the best of each pattern. A plateau counts once."""
@@ -230,7 +232,8 @@ class LeaderSearch:
 
     def _scaled(self, z: Floats) -> Scaled:
         system = self._levels.system
-        return Scaled(system, z, self._levels.scale(z[: self._problem.size], z[system.duals]), self._run.check_time)
+        scale = self._levels.scale(z[: self._problem.size], z[system.duals])
+        return Scaled(system, z, self._levels.units, scale, self._run.check_time)
 
     def _best_on_piece(self, scaled: Scaled, sides: Floats) -> Response | None:
         return self.responses.near(self._levels.to_followers(scaled.best_on_piece(sides, 100)))
@@ -238,7 +241,7 @@ class LeaderSearch:
     def _walk(self, here: Response) -> None:
         """From piece to piece, for as long as one that touches the last optimum is better."""
         for _ in range(_PIECES_WALKED):
-            if (key := np.round(here.x, 6).tobytes()) in self._walked:
+            if (key := np.round(here.x / self._levels.units, 6).tobytes()) in self._walked:
                 return
             self._walked.add(key)
             scaled = self._scaled(self._levels.from_followers(here.z))

@@ -8,12 +8,11 @@ from contextlib import suppress
 import numpy as np
 
 from gamec.backends.core.starts import long_moves
-from gamec.backends.mcp.complementarity import Complementarity
 from gamec.backends.mcp.linear import Singular
 from gamec.backends.mcp.multipliers import balancing_multipliers
-from gamec.backends.stages.levels import Levels
-from gamec.backends.stages.pieces import ACTIVE, finite_part
-from gamec.backends.stages.responses import Response, Responses
+from gamec.backends.stages.mpec.levels import Levels
+from gamec.backends.stages.mpec.pieces import ACTIVE, finite_part
+from gamec.backends.stages.mpec.responses import Response, Responses
 from gamec.backends.subproblems.slsqp import Smooth, slsqp
 from gamec.compiler.graph.evaluation import Plan
 from gamec.compiler.graph.jacobian import Jacobian
@@ -28,19 +27,19 @@ class _OutOfTrials(Exception):
 
 
 def own_units(levels: Levels, x: Floats) -> Floats:
-    return long_moves(x, levels.problem.lower, levels.problem.upper)[levels.own]
+    return long_moves(x, levels.problem.lower, levels.problem.upper, levels.units)[levels.own]
 
 
 def total_slopes(levels: Levels, response: Response) -> Floats:
     """Of the leader's loss, then of each of its rows, by its own variables, with the followers' reaction counted."""
     problem, program = levels.problem, levels.problem.program
-    if "leader's slopes" not in program.cache:
+    if (key := f"slopes of player {levels.player}") not in program.cache:
         outputs = [levels.objective.output, program.constraints.at(levels.rows)]
         plan = Plan(output.node for output in outputs)
-        program.cache["leader's slopes"] = plan, Jacobian(outputs, [program.x, program.duals], lift=True)
-    plan, jacobian = program.cache["leader's slopes"]
+        program.cache[key] = plan, Jacobian(outputs, [program.x, program.duals], lift=True)
+    plan, jacobian = program.cache[key]
     partial = jacobian.matrix(plan.run(problem.binding, problem.inputs(response.x, response.duals)), problem.binding)
-    system = Complementarity.of_game(levels.after(response.x))
+    system = levels.subgames.last_stage.system(response.z)
     point = system.at(response.z) if len(response.z) == system.size else system.start_at(response.x, response.duals)
     slopes = np.zeros((1 + len(levels.rows), len(levels.own)))
     if point is not None:
@@ -99,7 +98,7 @@ def descend(responses: Responses, start: Response, trials: int) -> None:
 def poll(responses: Responses, start: Response, rng: np.random.Generator, radius: float, trials: int) -> None:
     """A pattern search, which kinks and jumps do not mislead."""
     levels, best = responses.levels, start
-    finest = 1e-6 if levels.followers.program.has_externs else _FINEST
+    finest = 1e-6 if levels.order.game.program.has_externs else _FINEST
     while radius >= finest and trials > 0:
         for direction in _directions(len(levels.own), rng):
             x = best.x.copy()

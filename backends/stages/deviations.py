@@ -1,0 +1,243 @@
+"""What one early mover can gain, by the first means that settles it: concavity, pivoting, enumeration, or search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from gamec.backends.core.run import Run
+from gamec.backends.core.status import Status
+from gamec.backends.stages import trials
+from gamec.backends.stages.last_stage import SOLVED
+from gamec.backends.stages.mpec.levels import Levels, has_joint_form
+from gamec.backends.stages.mpec.optimum import ENUMERATED, Optimum, enumerated, searched
+from gamec.backends.stages.order import Mover
+from gamec.backends.stages.parametric import Pivoting
+from gamec.backends.stages.regimes import Regime
+from gamec.backends.stages.scan import GAIN_ULPS, Scan, Tried
+from gamec.backends.stages.sizes import Sizes
+from gamec.backends.stages.subgames import ALLOWANCE, Subgames
+from gamec.compiler.graph.rounding import EPSILON
+from gamec.dsl.array_types import Floats
+from gamec.grammar.deadline import seconds_left
+
+NESTED_TRIALS = 6000  # within the subgame after one trial move, shared among the stage's movers
+_MANY_MOVERS = 12  # beyond it, the joint problem of each would take too long
+_SCATTERED = 24  # moves for each variable, of a mover who has several
+_LOCAL_SEARCHES = 8
+_FINALISTS = 4
+_RESTARTS = 12  # of the later stages, in search of other equilibria
+_OTHER_BRANCHES = 2
+
+
+@dataclass
+class Finding:
+    mover: Mover
+    gain: float = 0.0  # a bound where there is a proof
+    size: float = 0.0
+    rounding: float = 0.0
+    path: Floats | None = None  # after the move that earns the gain
+    proof: str | None = None
+    why_unproved: str = "the game is not linear-quadratic"
+    doubt: str | None = None  # why the gain is not known well enough to pass
+    is_unlimited: bool = False
+    has_rival_equilibria: bool = False
+    unsolved: list[Floats] = field(default_factory=list)  # trials after which the later stages were not solved
+    is_shallow: bool = False  # some later movers were not searched after each trial
+
+    def excess(self, tol: float) -> float:
+        """The gain as a multiple of what is allowed."""
+        return self.gain / max(tol * self.size + self.rounding, 1e-300)
+
+
+class Examination:
+    """The movers of one stage, along a path on which the later stages are solved."""
+
+    def __init__(self, subgames: Subgames, stage: int, z: Floats, optima: dict[Mover, Optimum]) -> None:
+        self._subgames, self._order, self._z, self._optima = subgames, subgames.order, z, optima
+        self._stage, self._tol, self._rng = stage, subgames.run.settings.tol, np.random.default_rng(0)
+        self._count = len(self._order.movers(stage))
+        self._regime = subgames.elimination and Regime(self._order, subgames.elimination, stage, z)
+        self._pivoting: Pivoting | None = None
+        self._others: Floats | None = None
+        self._vouched = np.empty(0)  # the joint problem's best path, whose last stage is certified already
+
+    def of(self, mover: Mover) -> Finding:
+        regime, known = self._regime, self._optima.get(mover)
+        if regime and (bound := regime.bound(mover, self._tol)):
+            proof = "the payoff is concave, and no move changes which later bounds bind"
+            return Finding(mover, bound.gain, bound.size, proof=proof)
+        everyone = sum(len(self._order.movers(stage)) for stage in range(self._order.last))
+        self._subgames.allow(ALLOWANCE / everyone)
+        depth = self._subgames.depth_within(self._stage + 1, NESTED_TRIALS / self._count)
+        if regime and not known and (found := self._by_pivoting(regime, mover)):
+            return found
+        joint = known or self._enumerated(mover)
+        if regime and known and not known.is_global and (found := self._by_pivoting(regime, mover)):
+            return found
+        return self._by_search(mover, depth, joint) or self._by_search(mover, depth + 1, joint) or self._unknown(mover)
+
+    def _unknown(self, mover: Mover) -> Finding:
+        doubt = (
+            f"the later stages are in equilibrium, but it is not known whether {self._order.name(mover)} can do better"
+        )
+        return Finding(mover, np.nan, doubt=doubt)
+
+    def _scan(self, mover: Mover, depth: int) -> Scan:
+        subgames = self._subgames
+        later = partial(subgames.settle, self._stage + 1, depth=depth)
+        return Scan(self._order, mover, subgames.ledger(mover), self._z[None], later, subgames.work, np.ones(1, bool))
+
+    def _by_pivoting(self, regime: Regime, mover: Mover) -> Finding | None:
+        if not Pivoting.applies(regime, mover):
+            return None
+        self._pivoting = self._pivoting or Pivoting(regime)
+        if (moves := self._pivoting.best_moves(mover, self._subgames.ledger(mover))) is None:
+            return None
+        scan, first = self._scan(mover, 0), np.zeros(len(moves), dtype=np.intp)
+        tried = scan.judge(moves, first, np.ones(len(moves), dtype=bool))
+        proof = "every pattern of the last stage's active constraints was enumerated"
+        if (tried.surplus <= 0).all() and np.isfinite(tried.gain).all():
+            return Finding(mover, 0.0, float(regime.sizes(mover).sum()), proof=proof)
+        tried = scan.attempt(moves, first)
+        found = self._best(mover, tried, Sizes(self._order, mover, scan, self._subgames.lengths))
+        return found and replace(found, proof=proof) if tried.is_solved.all() else None
+
+    def _quiet_run(self, mover: Mover) -> Run:
+        options = {} if self._order.is_lone(mover) else {"starts": 2}
+        run = self._subgames.run
+        return Run(run.problem, replace(run.settings, start=self._order.split(self._z)[0], options={}), options)
+
+    def _enumerated(self, mover: Mover) -> Optimum | None:
+        if self._count > _MANY_MOVERS or not has_joint_form(self._order, mover):
+            return None
+        return enumerated(Levels(self._subgames, mover, self._z), self._quiet_run(mover))
+
+    def _by_search(self, mover: Mover, depth: int, joint: Optimum | None) -> Finding | None:
+        """None if the search is no evidence: it had no time, or later stages that were solved in haste misled it."""
+        order, scan, is_lone = self._order, self._scan(mover, depth), self._order.is_lone(mover)
+        sizes = Sizes(order, mover, scan, self._subgames.lengths)
+        if joint and not joint.failure and (room := joint.levels.room(self._z)) <= sizes.least_allowed(self._tol):
+            return Finding(mover, max(room, 0.0), sizes.whole, proof="its objective cannot be better anywhere")
+        tried = scan.judge(scan.paths, np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
+        is_settled = bool(joint and is_lone and (joint.is_global or joint.failure))
+        if not is_settled and seconds_left(with_grace=False):
+            tried += self._tried(mover, scan, has_joint=joint is not None)
+        is_needed = is_lone or len(mover.own) > 1 or len(mover.rows) > 0
+        if joint and is_needed and not (joint.is_over or (tried.surplus > self._tol * sizes.whole).any()):
+            joint = searched(joint, [self._z])
+        if joint and joint.interrupted and mover not in self._optima:
+            raise KeyboardInterrupt
+        hoped = self._judged(scan, joint)
+        if hoped is not None:  # among several movers, none gets to choose the equilibrium that follows
+            guess = np.where(order.stage_of > self._stage, self._z, hoped.z)
+            tried += hoped if is_lone else scan.attempt(guess, np.zeros(1, dtype=np.intp))
+        if (found := self._best(mover, tried, sizes)) is None:
+            return None
+        found.unsolved = [] if is_settled else scan.unsolved
+        found.is_shallow = depth < self._subgames.depth_needed(self._stage + 1)
+        if order.last - self._stage > 1 and self._regime:
+            found.why_unproved = "a large move may change which later bounds bind"
+        if joint:
+            self._weigh(found, joint, hoped, sizes)
+        if found.proof or found.doubt or found.excess(self._tol) > 1:
+            return found
+        if not (seconds_left(with_grace=False) or (joint and joint.is_searched)):
+            return None
+        if joint and is_lone and not joint.is_searched:
+            return self._unknown(mover)
+        if (variable := sizes.levelling_off()) is not None:
+            way = f"{'raising' if self._z[variable] > 0 else 'lowering'} {order.problem.model.variable_name(variable)}"
+            found.doubt = f"{order.name(mover)} keeps gaining by {way}, though ever less; add a bound"
+        return found
+
+    def _judged(self, scan: Scan, joint: Optimum | None) -> Tried | None:
+        if joint is None or joint.best is None or joint.best.excess:
+            return None
+        z = self._order.path(joint.best.x, joint.best.duals)[None]
+        tried = scan.judge(z, np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool), with_rows=False)
+        if not (joint.is_global or self._order.is_opaque):
+            tried.noise *= SOLVED / (GAIN_ULPS * EPSILON)
+        self._vouched = tried.z[0]
+        return tried
+
+    def _weigh(self, found: Finding, joint: Optimum, hoped: Tried | None, sizes: Sizes) -> None:
+        """Adds what the joint problem shows: a bound on the gain, or that the mover has no best move."""
+        found.why_unproved = f"the search ended early, as {joint.stopped}" if joint.stopped else joint.doubt
+        is_lone = self._order.is_lone(found.mover)
+        if joint.failure and joint.failure[0] != Status.INFEASIBLE and (is_lone or found.excess(self._tol) > 1):
+            found.is_unlimited = joint.failure[0] == Status.UNBOUNDED
+            found.doubt, found.gain = joint.failure[1], np.nan
+        elif hoped is not None and hoped.surplus[0] > self._tol * sizes.of_moves(hoped.z)[0]:
+            found.has_rival_equilibria = not is_lone and found.excess(self._tol) <= 1
+            found.why_unproved = "another equilibrium of the last stage would reward a move"
+        elif joint.is_global and hoped is not None:
+            found.proof = None if found.unsolved else ENUMERATED
+
+    def _tried(self, mover: Mover, scan: Scan, *, has_joint: bool) -> Tried:
+        subgames, count = self._subgames, len(mover.own)
+        along = partial(scan.along_variables, subgames.lengths, subgames.limit, tiers=trials.TIERS)
+        tried = along() if count else self._as_trials(scan, scan.paths)
+        if count > 1 or (count and len(mover.rows)):
+            starts = scan.scattered(subgames.lengths, _SCATTERED * min(count, _LOCAL_SEARCHES), self._rng)
+            tried += starts
+            if not subgames.work.is_over(subgames.limit):
+                tried += self._local_optima(mover, scan, tried)
+        if self._order.is_lone(mover) and not has_joint and len(others := self.other_equilibria()):
+            tried += scan.judge(others, np.zeros(len(others), dtype=np.intp), np.ones(len(others), dtype=bool))
+            for other in others[:_OTHER_BRANCHES]:
+                tried += along(hints=other[None])
+        return tried
+
+    def _local_optima(self, mover: Mover, scan: Scan, tried: Tried) -> Tried:
+        """Newton's method for this mover alone, which follows ridges and rows that no single variable can.
+
+        It starts from the path and the best trials; and from each value of one variable, which is held there.
+        """
+        order, subgames, own = self._order, self._subgames, mover.own[:_LOCAL_SEARCHES]
+        is_frozen = np.ones(order.size, dtype=bool)
+        is_frozen[mover.own] = is_frozen[order.problem.size + mover.rows] = False
+        values = trials.ladder(order, replace(mover, own=own), self._z[None], subgames.lengths, 0)[0]
+        is_pinned = np.repeat(own, values.shape[1])[:, None] == np.arange(order.size)
+        pinned = np.where(is_pinned, values.reshape(-1, 1), self._z)
+        pinned, is_met = subgames.stationary(self._stage, pinned, is_frozen | is_pinned)
+        profile = self._as_trials(scan, pinned[is_met]) + tried
+        best = profile.z[np.argsort(-profile.surplus)[:_LOCAL_SEARCHES]]
+        found, is_met = subgames.stationary(self._stage, np.vstack([self._z, best]), is_frozen)
+        return profile + self._as_trials(scan, found[is_met])
+
+    def _as_trials(self, scan: Scan, z: Floats) -> Tried:
+        rows = self._order.problem.size + self._order.rows(self._stage)
+        z = np.vstack([self._z, z])
+        z[:, rows] = self._z[rows]  # a mover takes the multipliers of its own stage as given
+        return scan.attempt(z, np.zeros(len(z), dtype=np.intp))
+
+    def _best(self, mover: Mover, tried: Tried, sizes: Sizes) -> Finding | None:
+        """A move that gains too much counts only once the later stages after it are confirmed."""
+        allowed = sizes.of_moves(tried.z)
+        gaining = np.flatnonzero(tried.surplus > self._tol * allowed)
+        for k in gaining[np.argsort(-tried.gain[gaining])][:_FINALISTS]:
+            final = tried[k[None]] if np.array_equal(tried.z[k], self._vouched) else self._confirmed(mover, tried.z[k])
+            if final is not None and final.surplus[0] > self._tol * allowed[k]:
+                return Finding(mover, float(final.gain[0]), float(allowed[k]), float(final.noise[0]), final.z[0])
+        if len(gaining):
+            return None
+        k = int(np.argmax(np.where(tried.surplus > 0, tried.gain, -1.0)))
+        gain = float(tried.gain[k]) if tried.surplus[k] > 0 else 0.0
+        return Finding(mover, gain, max(sizes.whole, float(allowed[k])), float(tried.noise[k]) if gain else 0.0)
+
+    def _confirmed(self, mover: Mover, z: Floats) -> Tried | None:
+        if (found := self._subgames.confirmed(self._stage + 1, z)) is None:
+            return None
+        return self._scan(mover, 0).judge(found[None], np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
+
+    def other_equilibria(self) -> Floats:
+        """Of the later stages, after the path's own moves."""
+        if self._others is None:
+            self._others = np.empty((0, self._order.size))
+            if not (self._order.is_opaque or (self._regime and self._regime.is_only_one)):
+                self._subgames.allow(ALLOWANCE / (4 * self._order.last))
+                self._others = self._subgames.other_equilibria(self._stage + 1, self._z, _RESTARTS)
+        return self._others

@@ -1,0 +1,1 @@
+"""One mover's problem with the last stage's equilibrium conditions as its constraints: an MPEC."""

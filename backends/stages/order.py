@@ -1,0 +1,164 @@
+"""Who moves when, in terms of a path z = (strategies, multipliers, the last stage's kinks)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gamec.backends.core.lengths import with_lengths
+from gamec.backends.core.scales import measure
+from gamec.backends.mcp.complementarity import Complementarity, multiplier_floor
+from gamec.backends.stages.last_model import last_model
+from gamec.compiler.convexity.expansion import Expansion
+from gamec.compiler.convexity.players import convex_players
+from gamec.compiler.graph import nodes as g
+from gamec.compiler.problem.problem import Problem
+from gamec.compiler.problem.program import SHARED, Program
+from gamec.dsl.array_types import Bools, Floats, Ints
+from gamec.grammar.errors import GameError
+
+NEGLIGIBLE = 1e-4  # of its length: a smaller value says nothing of a variable's size
+_LARGEST_MATRIX = 2500  # unknowns
+_LARGEST_LED = 600  # with one leader, whose search is quicker with sparse matrices
+
+
+@dataclass(eq=False)
+class Mover:
+    """One player in one stage."""
+
+    stage: int
+    player: int
+    own: Ints  # the variables that it can move there
+    rows: Ints  # that limit its move: its own of this stage, and the shared ones
+
+
+class Order:
+    """`game` is the last stage, with every earlier move still free within its bounds."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, program, stages = problem, problem.program, problem.model.stages
+        self.last = max(stages.count - 1, 1)  # leaders with no followers come before an empty stage
+        self.is_early, self.is_early_row = stages.of_variable < self.last, stages.of_row < self.last
+        self.is_one_leader = self.last == 1 and int(program.is_leader.sum()) == 1
+        self.has_slopes = not (program.has_externs or program.semi_infinite)
+        if "last stage" not in program.cache:
+            self._refuse()
+            program.cache["last stage"] = Program(last_model(program, self.last), problem.binding.data)
+        self.game = Problem(program.cache["last stage"], problem.binding).with_bounds(problem.lower, problem.upper)
+        self.is_opaque = bool(self.game.program.has_externs or program.semi_infinite)
+        inner = np.empty(0) if self.is_opaque else self.game.program.conditions.inner_lower
+        self.known = problem.size + problem.rows  # the entries of z that the model's formulas can read
+        self.lower = np.concatenate([problem.lower, multiplier_floor(program.is_equality), inner])
+        self.upper = np.concatenate([problem.upper, np.full(problem.rows + len(inner), np.inf)])
+        self.size = len(self.lower)
+        self.stage_of: Ints = np.concatenate([stages.of_variable, stages.of_row, np.full(len(inner), self.last)])
+        self.unknowns = [np.flatnonzero(self.stage_of == stage) for stage in range(self.last + 1)]
+        self._movers: dict[int, list[Mover]] = {}
+
+    def _refuse(self) -> None:
+        model = self.problem.model
+        for constraint in model.constraints:
+            is_leaders = constraint.family is not None and constraint.family.kind == "leader"
+            if constraint.semi_infinite and self.is_early_row[constraint.dual.span].any():
+                whose = "a leader's constraint" if is_leaders else "a constraint before the last stage"
+                raise GameError(f"{whose} must have finitely many rows; use a grid", constraint.place)
+            if is_leaders and constraint.is_read:
+                advice = "make that price a var of the leader"
+                raise GameError(f"dual({constraint.name}) reads a multiplier of the leader; {advice}", constraint.place)
+        is_priced = self.problem.program.is_price[self.problem.owner][self.is_early].any()
+        if not self.has_slopes and (self.last > 1 or is_priced):
+            what = "more than two stages" if self.last > 1 else "a price that clears before the last stage"
+            raise GameError(f"a model with {what} needs formulas, and finitely many constraints", file=model.file)
+
+    def movers(self, stage: int) -> list[Mover]:
+        """A price is not among them: it looks ahead to nothing."""
+        if stage not in self._movers:
+            problem, program = self.problem, self.problem.program
+            moves = (problem.model.stages.of_variable == stage) & (problem.lower < problem.upper)
+            variables, rows = np.flatnonzero(moves & ~program.is_price[problem.owner]), self.rows(stage)
+            owners, row_owners = problem.owner[variables], program.row_owner[rows]
+            # One leader whose variables are all frozen still has its pick of the followers' equilibria.
+            players = np.flatnonzero(program.is_leader) if not stage and self.is_one_leader else np.unique(owners)
+            self._movers[stage] = [
+                Mover(stage, player, variables[owners == player], rows[np.isin(row_owners, (player, SHARED))])
+                for player in players.tolist()
+            ]
+        return self._movers[stage]
+
+    def variables(self, stage: int) -> Ints:
+        return np.flatnonzero(self.problem.model.stages.of_variable == stage)
+
+    def rows(self, stage: int) -> Ints:
+        return np.flatnonzero(self.problem.model.stages.of_row == stage)
+
+    def is_lone(self, mover: Mover) -> bool:
+        return len(self.movers(mover.stage)) == 1
+
+    def has_prices(self, stage: int) -> bool:
+        """Whether the stage has unknowns that no player's best response settles."""
+        program, rows = self.problem.program, self.rows(stage)
+        is_common = (program.row_owner[rows] == SHARED).any() and len(self.movers(stage)) > 1
+        is_price = program.is_price[program.owner[self.variables(stage)]]
+        return bool(is_common or program.is_read[rows].any() or is_price.any())
+
+    def name(self, mover: Mover) -> str:
+        return self.problem.model.player_name(mover.player)
+
+    def split(self, z: Floats) -> tuple[Floats, Floats]:
+        return z[..., : self.problem.size], z[..., self.problem.size : self.known]
+
+    def path(self, x: Floats, duals: Floats) -> Floats:
+        z = np.concatenate([x, np.nan_to_num(duals)])
+        return z if self.is_opaque else self.game.program.conditions.completed(z, {}, self.problem.binding)
+
+    def held(self, z: Floats) -> Bools:
+        """The regime: which unknowns are on a bound."""
+        held: Bools = (z == self.lower) | (z == self.upper)
+        return held
+
+    @cached_property
+    def is_last_concave(self) -> bool:
+        """Proved for every history, so that the last stage's KKT conditions are sufficient."""
+        if self.is_opaque:
+            return False
+        return bool(convex_players(self.game)[self.problem.owner[~self.is_early]].all())
+
+    @cached_property
+    def is_linear_quadratic(self) -> bool:
+        """And small enough for dense matrices."""
+        program, largest = self.problem.program, _LARGEST_LED if self.is_one_leader else _LARGEST_MATRIX
+        if not self.has_slopes or program.has_kinks or self.size > largest:
+            return False
+        if "is linear-quadratic" not in program.cache:
+            z = g.Input(self.known, "z")
+            x, duals = (z.whole.at(part) for part in np.split(np.arange(self.known), [program.x.size]))
+            expansion = Expansion(
+                g.substituted([program.losses, program.constraints], {program.x: x, program.duals: duals}), z
+            )
+            losses, rows = map(expansion.degrees, expansion.outputs)
+            program.cache["is linear-quadratic"] = (losses <= 2).all() and (rows <= 1).all()
+        return bool(program.cache["is linear-quadratic"])
+
+    def lengths(self, z: Floats) -> Floats:
+        """The unit that the model gives each entry of z near this point; 0 where it gives none."""
+        lengths, (x, duals) = np.zeros(self.size), self.split(z)
+        count, width = len(x), self.problem.upper - self.problem.lower
+        games = [] if self.is_opaque else [self.game, *[self.problem] * self.has_slopes]
+        for game in games:
+            units = with_lengths(game, x, duals, measure(game, x, duals, game.constraints(x, duals)), 1.0).units
+            lengths[:count] = np.where(units > 0, units, lengths[:count])
+        lengths[:count] = np.where(lengths[:count] > 0, lengths[:count], np.where(np.isinf(width), np.abs(x), width))
+        for game in games if self.size > count else ():
+            system = Complementarity.of_game(game)
+            if point := system.start_at(x, duals):
+                system.rescale(point, np.where(lengths[:count] > 0, lengths[:count], 1.0))
+                shared = self.size if game is self.game else self.known
+                lengths[count:shared] = system.units[count:shared]
+        return np.nan_to_num(lengths, posinf=0.0)
+
+
+def magnitudes(values: Floats, lengths: Floats) -> Floats:
+    """Each value's own size, or its length where that says nothing."""
+    return np.where(np.abs(values) > NEGLIGIBLE * lengths, np.abs(values), lengths)

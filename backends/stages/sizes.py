@@ -1,0 +1,78 @@
+"""What an early mover's gain is held against: the change that small moves of the same variables make."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gamec.backends.core.scales import SIZE, SMALL_MOVE
+from gamec.backends.stages.order import NEGLIGIBLE, Mover, Order
+from gamec.backends.stages.scan import Scan, Tried
+from gamec.compiler.graph.rounding import EPSILON
+from gamec.dsl.array_types import Floats, Ints
+
+_IN_SIGHT = 1e-3  # of a variable's length: the model's unit excuses no longer move
+_MOVED = 1e-6  # of the move's longest part, in units: a variable that moves less does not earn the gain
+_RESIDUE = 1e-22  # of the sizes: what the later stages' error leaves of a sum of squares that is 0
+_INWARDS = np.array([0.9, 0.7, 0.5, 0.3, *10.0 ** -np.arange(1, 31)])
+_OUTWARDS = np.array([2.0, 10.0, 1e3])
+
+
+class Sizes:
+    """For one path, with the later stages' reactions counted. No other variable's terms, however large, count."""
+
+    def __init__(self, order: Order, mover: Mover, scan: Scan, lengths: Floats) -> None:
+        self._order, self._mover, self._scan, own = order, mover, scan, mover.own
+        self._x, width = scan.paths[0, own], (order.upper - order.lower)[own]
+        self._lengths = np.where(np.abs(self._x) <= NEGLIGIBLE * lengths[own], lengths[own], 0.0)
+        units = np.stack([np.minimum(np.abs(self._x), width), self._lengths])
+        self._units = units.max(axis=0)
+        self._terms = float(scan.base.errors.sum()) / EPSILON
+        values = self._x + SMALL_MOVE * np.stack([units, -units])
+        values = np.clip(values, order.lower[own], order.upper[own])
+        is_move, changes = values != self._x, np.full(values.shape, np.nan)
+        if is_move.any():
+            tried = self._moved(np.nonzero(is_move)[2], values[is_move], with_rows=False)
+            changes[is_move] = np.where(np.abs(tried.gain) <= tried.noise, 0.0, np.abs(tried.gain))
+        self._is_level = (changes[:, 0] == 0).any(axis=0)
+        # The gentler side counts, as the other may hold a jump or an explosion.
+        self._by_value, self._by_length = SIZE * np.nan_to_num(np.fmin(*changes))
+        self._by_value = np.minimum(self._by_value, self._terms)
+
+    def _moved(self, which: Ints, values: Floats, *, with_rows: bool = True) -> Tried:
+        z = np.repeat(self._scan.paths, len(values), axis=0)
+        z[np.arange(len(z)), self._mover.own[which]] = values
+        return self._scan.attempt(z, np.zeros(len(z), dtype=np.intp), with_rows=with_rows)
+
+    @property
+    def whole(self) -> float:
+        return float(np.maximum(self._by_value, self._by_length).sum())
+
+    def least_allowed(self, tol: float) -> float:
+        """A gain that would pass whichever move earned it."""
+        return max(tol * float(self._by_value.min()), _RESIDUE * self.whole) if len(self._by_value) else 0.0
+
+    def of_moves(self, z: Floats) -> Floats:
+        moves = np.abs(z[:, self._mover.own] - self._x)
+        is_in_sight = moves <= _IN_SIGHT * self._lengths
+        sizes = np.where(is_in_sight, np.maximum(self._by_value, self._by_length), self._by_value)
+        relative = np.where(moves > 0, moves / np.maximum(self._units, moves), 0.0)
+        shares = np.minimum(
+            1.0, relative / np.maximum(_MOVED * relative.max(axis=1, keepdims=True, initial=0.0), 1e-300)
+        )
+        found: Floats = (sizes * shares).sum(axis=1)
+        return found
+
+    def levelling_off(self) -> int | None:
+        """A variable along whose open side the payoff creeps up to a limit, with no kink at which it gets there."""
+        order, own = self._order, self._mover.own
+        is_open = np.isinf(np.where(self._x > 0, order.upper[own], order.lower[own]))
+        for k in np.flatnonzero(self._is_level & is_open & (self._x != 0)).tolist():
+            values = np.clip(
+                self._x[k] * np.concatenate([_OUTWARDS, _INWARDS]), order.lower[own[k]], order.upper[own[k]]
+            )
+            tried = self._moved(np.full(len(values), k), values)
+            is_worse = tried.gain < -tried.noise
+            is_level = np.isfinite(tried.gain[0]) and not is_worse[: len(_OUTWARDS)].any()
+            if is_level and is_worse.any() and tried.regime[np.argmax(is_worse)] == tried.regime[0]:
+                return int(own[k])
+        return None

@@ -1,0 +1,166 @@
+"""Finds the path of a subgame-perfect equilibrium: by first-order conditions, then by best responses in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gamec.backends.core.run import Iterate, Run, Stop
+from gamec.backends.core.starts import multistart
+from gamec.backends.driver import Observer, Outcome, drive
+from gamec.backends.methods.auto import MAX_ITER
+from gamec.backends.stages import trials
+from gamec.backends.stages.certificate import Judge
+from gamec.backends.stages.deviations import NESTED_TRIALS
+from gamec.backends.stages.mpec.levels import Levels, has_joint_form
+from gamec.backends.stages.mpec.optimum import enumerated, searched
+from gamec.backends.stages.order import Mover, Order
+from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.subgames import ALLOWANCE, Subgames
+from gamec.dsl.array_types import Bools, Floats
+
+_RESTARTS = 3
+_ROUNDS = 60  # of best responses from one start: on a kink they converge only linearly
+_REFUSALS = 5  # by the certificate, from one start
+_PATIENCE = 8  # rounds in which the moves do not get shorter
+_STILL, _BLURRED = 1e-11, 1e-5  # in units
+_RUNAWAY = 1e20  # times the variable's size at the start
+_SEARCHES = 6  # allowances of work, after which no new start is made
+
+
+def solve_stages(run: Run, observer: Observer | None = None) -> Outcome:
+    solver = _Solver(run)
+    outcome = drive(run, "auto", solver.iterate(), MAX_ITER, solver.judge.certify, observer)
+    outcome.warnings += solver.judge.warnings if outcome.certificate.accepted else []
+    return outcome
+
+
+class _Solver:
+    def __init__(self, run: Run) -> None:
+        self._run, self._order = run, Order(run.problem)
+        self._subgames = Subgames(self._order, run)
+        self.judge = Judge(self._subgames)
+
+    def iterate(self) -> Iterator[Iterate]:
+        run, order, movers = self._run, self._order, self._order.movers(0)
+        yield Iterate(run.start, is_step=False)
+        if order.last == 1 and len(movers) == 1 and has_joint_form(order, movers[0]):
+            yield from self._alone(movers[0])
+            return
+        restarts = run.options.get("starts")
+        for x in multistart(run.problem, run.rng, run.start, _RESTARTS if restarts is None else restarts):
+            yield from self._from(self._path_after(x))
+            if self._subgames.work.done > _SEARCHES * ALLOWANCE:
+                break
+        run.notes.append("A game in stages may have no equilibrium in pure strategies, even if every payoff is concave")
+
+    def _iterate(self, z: Floats, *, check: bool = False) -> Iterate:
+        return Iterate(*self._order.split(z), check=check)
+
+    def _path_after(self, x: Floats) -> Floats:
+        """With the last stage solved, and the units measured there."""
+        subgames, given = self._subgames, self._run.settings.start_duals
+        z = self._order.path(x, np.zeros(self._order.problem.rows) if given is None else given)
+        subgames.allow(ALLOWANCE)
+        subgames.measure_at(z)
+        z = subgames.settle(self._order.last, z[None], 1)[0].ravel()
+        subgames.measure_at(z)
+        return z
+
+    def _from(self, z: Floats) -> Iterator[Iterate]:
+        """The driver stops at the first point that passes, so this goes on only after a refusal."""
+        order, subgames, refused = self._order, self._subgames, list[Floats]()
+        depth = subgames.depth_within(1, NESTED_TRIALS / max(len(order.movers(0)), 1)) + 1
+        first = order.variables(0)
+        farthest = _RUNAWAY * np.maximum(np.abs(z), subgames.lengths)[first]
+        shortest, idle, is_still = np.inf, 0, False
+        for turn in range(_ROUNDS):
+            subgames.allow(ALLOWANCE)
+            (z,), (is_stationary,) = subgames.polish(0, z[None], refused) if turn else self._stationary(z)
+            is_candidate = bool(is_stationary or is_still)
+            if is_candidate and not all(subgames.differ(z, old, _STILL) for old in refused):
+                return
+            yield self._iterate(z, check=is_candidate)
+            if is_candidate:
+                refused.append(z)
+                if len(refused) >= _REFUSALS:
+                    return
+                z = self._after_refusal(z)
+            subgames.measure_at(z)
+            subgames.allow(ALLOWANCE / 2)
+            before, z = z, subgames.respond(0, z[None], depth, trials.TIERS - 1)[0][0]
+            step = float(subgames.distance(z, before))
+            is_still, idle, shortest = step <= _STILL, 0 if step < 0.9 * shortest else idle + 1, min(shortest, step)
+            if len(gone := np.flatnonzero((np.abs(z[first]) > farthest) & (farthest > 0))):
+                name = order.problem.model.variable_name(int(first[gone[0]]))
+                self._run.notes.append(f"Best responses send {name} ever further; add a bound")
+                return
+            if idle >= _PATIENCE or subgames.work.done > 2 * _SEARCHES * ALLOWANCE:
+                break
+        yield self._iterate(z, check=True)
+
+    def _stationary(self, z: Floats) -> tuple[Floats, Bools]:
+        found, is_solved = self._subgames.stationary(0, z[None])
+        return found if is_solved[0] else z[None], is_solved
+
+    def _after_refusal(self, z: Floats) -> Floats:
+        """The path after the move that the certificate found."""
+        found, certificate = self.judge.refutation, self._run.certificate
+        if found and found.path is not None:
+            return found.path
+        if found is None and certificate and certificate.is_feasible:
+            again = self._subgames.confirmed(
+                self._order.last, self._order.path(certificate.deviation, certificate.duals)
+            )
+            return z if again is None else again
+        return z
+
+    def _alone(self, mover: Mover) -> Iterator[Iterate]:
+        """A lone mover before the last stage has only an optimum to find. The certificate may show a better one."""
+        run, subgames = self._run, self._subgames
+        z = self._order.path(run.start, np.zeros(run.problem.rows))
+        subgames.measure_at(z)
+        optimum = enumerated(Levels(subgames, mover, z), run)
+        seeds = [] if optimum.is_over else self._scanned(mover)
+        for _ in range(_REFUSALS):
+            if not optimum.is_over:
+                optimum = searched(replace(optimum, levels=Levels(subgames, mover, seeds[-1])), seeds)
+            self.judge.optima[mover] = optimum
+            run.evaluations["payoff"] += optimum.count
+            best = optimum.best or optimum.nearest
+            x, duals = (best.x, best.duals) if best else (run.start, None)
+            if optimum.best and not (optimum.is_global or optimum.failure or optimum.stopped):
+                yield from self._sharpened(self._order.path(x, optimum.best.duals))
+            yield Iterate(x, duals, is_step=False, check=not optimum.stopped)
+            if optimum.interrupted:
+                raise KeyboardInterrupt
+            if optimum.stopped:
+                raise Stop(optimum.stopped)
+            if (found := self.judge.refutation) is None or found.path is None:
+                break
+            seeds, optimum = [found.path], replace(optimum, is_over=False, is_global=False)
+            subgames.measure_at(found.path)
+        if not optimum.failure:
+            run.notes.append("--fix on the leader's variables shows the followers' game alone")
+
+    def _sharpened(self, z: Floats) -> Iterator[Iterate]:
+        """A search by values finds a smooth peak to half the digits, and Newton's method to all of them."""
+        found, is_solved = self._subgames.stationary(0, z[None])
+        if is_solved[0] and not self._subgames.differ(found[0], z, _BLURRED):
+            yield Iterate(*self._order.split(found[0]), is_step=False, check=True)
+
+    def _scanned(self, mover: Mover) -> list[Floats]:
+        """The best value of each variable over every order of magnitude, which also shows the problem's units."""
+        subgames, z = self._subgames, self._path_after(self._run.start)
+        if self._order.is_opaque or not len(mover.own):
+            return [z]
+        subgames.allow(ALLOWANCE / 4)
+        later = partial(subgames.settle, 1, depth=subgames.depth_within(1, NESTED_TRIALS))
+        scan = Scan(self._order, mover, subgames.ledger(mover), z[None], later, subgames.work)
+        tried = scan.along_variables(subgames.lengths, subgames.limit, tiers=trials.TIERS)
+        seeds = list(tried.z[np.argsort(tried.surplus)[-_RESTARTS:]])
+        subgames.measure_at(seeds[-1])
+        return seeds

@@ -1,0 +1,239 @@
+"""Backward induction: an equilibrium of the subgame that each of many histories begins.
+
+First-order conditions give a candidate. Then its movers search for a better move in turn, until none has one.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from gamec.backends.core.run import Run
+from gamec.backends.stages.elimination import Elimination
+from gamec.backends.stages.implicit import Implicit, Work
+from gamec.backends.stages.last_stage import LastStage
+from gamec.backends.stages.order import Mover, Order
+from gamec.backends.stages.outlook import Ledger
+from gamec.backends.stages.scan import Scan
+from gamec.dsl.array_types import Bools, Floats
+
+ALLOWANCE = 1.5e9  # of work, for one search of a whole game: a few seconds
+_DENSE = 120  # unknowns of the last stage, up to which many paths are solved together
+_DENSE_FEW = 700  # and up to which a few are, for the slopes of an earlier stage
+_MOST_CURVED_STAGES = 6  # nested differences leave nothing of the slopes beyond
+_ROUNDS = 12  # of best responses within a subgame
+_TRIALS = 25  # about so many values of each variable are tried within a subgame
+_SCATTERED = 12  # moves for each variable, of a mover who has several
+_SLOW_FAILURES = 4  # of the solvers that take one path at a time, in one search
+_SLOW_WORK = 1e6
+_CAREFUL_TRIALS = 1e5  # for one subgame that decides a verdict
+_SAME, _DISTINCT = 1e-6, 1e-3  # in units
+_SPREAD = 3  # units, of fresh starts along an open side
+_OTHERS = 4  # equilibria of a subgame that are worth telling apart
+
+
+class Subgames:
+    """Arrays have a row for each path. `depth` counts the searches that may nest within one another."""
+
+    def __init__(self, order: Order, run: Run) -> None:
+        self.order, self.run, self.work = order, run, Work()
+        self.last_stage = LastStage(order, run)
+        self._ledgers: dict[Mover, Ledger] = {}
+        self._rng = np.random.default_rng(0)
+        self.lengths = np.zeros(order.size)
+        self.elimination = Elimination(order, self.lengths, self.work) if order.is_linear_quadratic else None
+        self._implicit: Implicit | None = None
+        self.allow(ALLOWANCE)
+
+    def measure_at(self, z: Floats) -> None:
+        """Takes the units of the variables from this path."""
+        self.lengths[:], self._implicit = self.order.lengths(z), None
+
+    def allow(self, work: float) -> None:
+        """Begins a search. Past its limit, only first-order conditions are solved."""
+        self.limit, self._failures, self.last_stage.failures = self.work.done + work, 0, 0
+
+    def ledger(self, mover: Mover) -> Ledger:
+        if mover not in self._ledgers:
+            self._ledgers[mover] = Ledger(self.order, mover)
+        return self._ledgers[mover]
+
+    def depth_needed(self, stage: int) -> int:
+        """For every mover from this stage on to be searched."""
+        return self.order.last + 1 - stage - (self.order.is_last_concave or self.order.is_opaque)
+
+    def depth_within(self, stage: int, trials: float) -> int:
+        """The greatest depth at which solving one subgame takes about this many trials."""
+        depth = 0
+        while depth < self.depth_needed(stage):
+            trials /= max(1, _TRIALS * sum(len(mover.own) for mover in self.order.movers(stage + depth)))
+            if trials < 1:
+                break
+            depth += 1
+        return depth
+
+    def distance(self, first: Floats, second: Floats) -> Floats:
+        """Between the strategies, in units."""
+        size = self.order.problem.size
+        units = np.maximum(np.abs(first[..., :size]), np.maximum(self.lengths[:size], 1e-300))
+        farthest: Floats = (np.abs(first - second)[..., :size] / units).max(axis=-1)
+        return farthest
+
+    def differ(self, first: Floats, second: Floats, by: float = _SAME) -> Bools:
+        return ~(self.distance(first, second) <= by)
+
+    def stationary(self, stage: int, z: Floats, frozen: Bools | None = None) -> tuple[Floats, Bools]:
+        """Paths that meet the first-order conditions from this stage on, and where they were found."""
+        order, size = self.order, len(self.order.unknowns[-1])
+        if stage == order.last and (order.is_opaque or (size > _DENSE and len(z) > 1) or size > _DENSE_FEW):
+            return self._one_by_one(z, np.zeros(len(z), dtype=bool), is_only_way=True)
+        if self.elimination and len(z):
+            return self.elimination.solve(stage, z, frozen)
+        if not len(z) or stage < order.last and (
+            not order.has_slopes or size > _DENSE_FEW or order.last - stage >= _MOST_CURVED_STAGES
+        ):  # fmt: skip
+            return z, np.zeros(len(z), dtype=bool)
+        self._implicit = self._implicit or Implicit(order, self.lengths, self.work)
+        return self._implicit.solve(stage, z, frozen)
+
+    def _one_by_one(self, z: Floats, is_solved: Bools, *, is_only_way: bool = False) -> tuple[Floats, Bools]:
+        """The last stage by the solvers of simultaneous games, for as long as they succeed."""
+        order, z, is_solved = self.order, z.copy(), is_solved.copy()
+        for path in np.flatnonzero(~is_solved & np.isfinite(z).all(axis=1)):
+            if self._failures >= _SLOW_FAILURES or (self.work.is_over(self.limit) and not is_only_way):
+                break
+            self.work.done += _SLOW_WORK * (100 if order.is_opaque else 1) + 1e3 * order.size
+            found = None if order.is_opaque else self.last_stage.by_newton(z[path])
+            if found is None and (order.is_opaque or not order.is_last_concave or len(z) == 1):
+                certificate = self.last_stage.by_any_method(z[path])
+                found = order.path(certificate.x, certificate.duals) if certificate else None
+            if found is not None:
+                z[path, order.unknowns[-1]], is_solved[path] = found[order.unknowns[-1]], True
+            self._failures += found is None
+        return z, is_solved
+
+    def settle(self, stage: int, z: Floats, depth: int, *, is_patient: bool = True) -> tuple[Floats, Bools]:
+        """The paths with an equilibrium from this stage on, sought from z, and where one was found."""
+        order = self.order
+        if stage > order.last:
+            return z, np.ones(len(z), dtype=bool)
+        found, is_solved = self.stationary(stage, z)
+        z = np.where(is_solved[:, None], found, z)
+        if order.is_opaque:
+            return z, is_solved
+        is_doubted = ~is_solved | (min(depth, self.depth_needed(stage)) > 0)
+        if is_doubted.any() and not self.work.is_over(self.limit) and (depth >= 0 or stage == order.last):
+            z[is_doubted], is_solved[is_doubted] = self._in_turn(stage, z[is_doubted], is_solved[is_doubted], depth)
+        return self._one_by_one(z, is_solved) if is_patient and stage == order.last else (z, is_solved)
+
+    def confirmed(self, stage: int, z: Floats) -> Floats | None:
+        """One path settled with care, whose last stage has passed the certificate."""
+        order, limit = self.order, self.limit
+        self.allow(ALLOWANCE / 4)
+        try:
+            paths, (is_solved,) = self.settle(stage, z[None], self.depth_within(stage, _CAREFUL_TRIALS))
+        finally:
+            self.limit = limit
+        z = paths.ravel()
+        if is_solved and self.last_stage.certify(*order.split(z), self.last_stage.strict).accepted:
+            return z
+        found = self.last_stage.by_any_method(z) if stage == order.last else None
+        return np.where(order.stage_of == stage, order.path(found.x, found.duals), z) if found else None
+
+    def other_equilibria(self, stage: int, z: Floats, restarts: int) -> Floats:
+        """Those of the subgame, besides z, that fresh starts lead to."""
+        order, at = self.order, np.flatnonzero(self.order.problem.model.stages.of_variable >= stage)
+        lower, upper, units = order.lower[at], order.upper[at], np.maximum(np.abs(z[at]), self.lengths[at])
+        low = np.where(np.isfinite(lower), lower, z[at] - _SPREAD * units)
+        high = np.where(np.isfinite(upper), upper, z[at] + _SPREAD * units)
+        shares = self._rng.random((restarts, len(at)))
+        shares[::2], shares[0], shares[2] = shares[::2].round(), 0.0, 1.0  # equilibria of coordination are in corners
+        starts = np.tile(z, (restarts, 1))
+        starts[:, at] = low + shares * (high - low)
+        found, is_solved = self.settle(stage, starts, self.depth_within(stage, _CAREFUL_TRIALS / restarts))
+        distinct, others = [z], []
+        for path in found[is_solved]:
+            if len(distinct) <= _OTHERS and all(self.differ(path, old, _DISTINCT) for old in distinct):
+                distinct.append(path)
+                other = self.confirmed(stage, path)
+                others += [other] if other is not None and self.differ(other, z, _DISTINCT) else []
+        return np.array(others).reshape(-1, order.size)
+
+    def _in_turn(self, stage: int, z: Floats, is_stationary: Bools, depth: int) -> tuple[Floats, Bools]:
+        is_solved, live, seen = (
+            np.zeros(len(z), dtype=bool),
+            np.arange(len(z)),
+            [np.where(is_stationary[:, None], z, np.nan)],
+        )
+        for _ in range(_ROUNDS):
+            before = z[live]
+            after, is_valid = self.respond(stage, before, depth)
+            is_still = ((after == before)[:, self.order.unknowns[stage]]).all(axis=1)
+            is_exact = is_stationary[live] & ~self.differ(after, before)
+            is_solved[live] = is_still & is_valid & (is_exact | self._search_suffices(stage))
+            # A later stage that went elsewhere leaves this one's conditions to be met again.
+            z[live], is_going = after, ~is_still | (is_valid & ~is_solved[live] & self.differ(after, before))
+            if not len(live := live[is_going]) or self.work.is_over(self.limit + ALLOWANCE / 4):
+                break
+            z[live], is_stationary[live] = self.polish(stage, z[live], [old[live] for old in seen])
+            seen.append(np.where(is_stationary[:, None], z, np.nan))
+        return z, is_solved
+
+    def _search_suffices(self, stage: int) -> bool:
+        """Whether a point from which no single variable can gain is an equilibrium, as one on a kink must be found."""
+        order, program = self.order, self.order.problem.program
+        if order.has_prices(stage) or (program.is_equality & ~program.is_region)[order.rows(stage)].any():
+            return False
+        return stage < order.last or all(len(mover.own) == 1 for mover in order.movers(stage))
+
+    def respond(self, stage: int, z: Floats, depth: int, tiers: int = 1) -> tuple[Floats, Bools]:
+        """Each mover in turn takes the best move that it finds. Also whether the paths then meet the stage's rows."""
+        later = partial(self.settle, stage + 1, depth=depth - 1)
+        found, is_whole = later(z)
+        z, is_met = np.where(is_whole[:, None], found, z), np.ones(len(z), dtype=bool)
+        for mover in (mover for mover in self.order.movers(stage) if len(mover.own)):
+            scan = Scan(self.order, mover, self.ledger(mover), z, later, self.work)
+            scan.is_valid &= is_whole
+            tried, count = scan.along_variables(self.lengths, self.limit, tiers=tiers), len(mover.own)
+            best = tried[np.arange(len(z)) * count + tried.surplus.reshape(-1, count).argmax(axis=1)]
+            if count > 1:
+                tried = scan.scattered(self.lengths, _SCATTERED * count, self._rng)
+                others = np.arange(len(z)) * _SCATTERED * count + tried.surplus.reshape(len(z), -1).argmax(axis=1)
+                best = (best + tried[others])[np.arange(len(z)) + len(z) * (tried.surplus[others] > best.surplus)]
+            is_moving = best.surplus > np.where(scan.is_valid, 0.0, -np.inf)
+            z, is_whole = np.where(is_moving[:, None], best.z, z), is_whole | is_moving
+            is_met &= scan.is_valid | is_moving
+        return z, is_whole & (is_met if self.order.movers(stage) else self._meets_rows(stage, z))
+
+    def _meets_rows(self, stage: int, z: Floats) -> Bools:
+        """For a stage whose variables are all frozen."""
+        nobody = Mover(stage, 0, np.empty(0, dtype=np.intp), self.order.rows(stage))
+        return Ledger(self.order, nobody).at(z, z).meets_rows(1e3)
+
+    def polish(self, stage: int, z: Floats, refuted: list[Floats]) -> tuple[Floats, Bools]:
+        """Newton's method after best responses, and where it was taken. It must not lead back to a refuted point.
+
+        Failing that, the variables that are on kinks stay while the others meet their conditions.
+        """
+        found, is_taken = self.stationary(stage, z)
+        for old in refuted:
+            is_taken &= self.differ(found, old)
+        z, at = np.where(is_taken[:, None], found, z), self.order.variables(stage)
+        if len(at) > 1 and len(rest := np.flatnonzero(~is_taken)):
+            frozen = self._on_kinks(stage, z[rest])
+            if (is_partly := frozen[:, at].any(axis=1) & ~frozen[:, at].all(axis=1)).any():
+                found, is_found = self.stationary(stage, z[rest[is_partly]], frozen[is_partly])
+                z[rest[is_partly][is_found]] = found[is_found]
+        return z, is_taken
+
+    def _on_kinks(self, stage: int, z: Floats) -> Bools:
+        """The variables across whose value the regime of the later stages changes."""
+        on_kink = np.zeros(z.shape, dtype=bool)
+        for mover in self.order.movers(stage):
+            steps = _SAME * np.maximum(np.abs(z), self.lengths)[:, None, :] * np.eye(z.shape[1])[mover.own]
+            sides = np.clip(z[:, None, :] + np.stack([steps, -steps]), self.order.lower, self.order.upper)
+            found, is_solved = self.settle(stage + 1, sides.reshape(-1, z.shape[1]), 0)
+            regimes = np.where(is_solved, self.ledger(mover).at(found, found).regime, np.inf).reshape(2, len(z), -1)
+            on_kink[:, mover.own] = regimes[0] != regimes[1]
+        return on_kink

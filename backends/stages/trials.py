@@ -1,0 +1,66 @@
+"""The moves that a mover tries. Whatever limits the values of a variable belongs here and nowhere else."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gamec.backends.stages.order import Mover, Order, magnitudes
+from gamec.dsl.array_types import Floats
+
+TIERS = 3
+_NEAR = 1e-7  # of a unit: so short a move shows the slope, and loses nothing to curvature
+_BETWEEN = 7  # values put into a promising interval
+
+
+def _powers(lowest: float, highest: float, per_decade: int) -> Floats:
+    return 10.0 ** (np.arange(lowest * per_decade, highest * per_decade + 1) / per_decade)
+
+
+# In units, for each tier: steps from the present value, and distances from 0 or the nearest bound.
+_STEPS = (np.array([_NEAR, 0.02, 0.15, 0.5, 1.0, 3.0]), _powers(-4, 1, 2), _powers(-2, 1, 8))
+_DISTANCES = (
+    np.array([0.0, 0.1, 10.0, 100.0, 1e4]),
+    np.concatenate([_powers(-6, 9, 1), _powers(-1, 2, 3)]),
+    np.concatenate([_powers(-12, 12, 3), _powers(-3, 3, 10)]),
+)
+_WITHOUT_UNIT = _powers(-24, 24, 4)
+_ACROSS = (9, 25, 97)  # evenly spaced between two bounds
+
+
+def ladder(order: Order, mover: Mover, x: Floats, lengths: Floats, tier: int) -> Floats:
+    """Values over every order of magnitude, for each point and each of the mover's variables. Later tiers fill in."""
+    lower, upper = order.lower[mover.own, None], order.upper[mover.own, None]
+    values, units = x[:, mover.own, None], magnitudes(x[:, mover.own], lengths[mover.own])[:, :, None]
+    distances = _DISTANCES[tier] if units.all() or not tier else _WITHOUT_UNIT[tier - 1 :: 2]
+    units, anchor = np.where(units > 0, units, 1.0), np.clip(0.0, lower, upper)
+    across = lower + np.linspace(0.0, 1.0, _ACROSS[tier]) * (upper - lower)
+    parts = [
+        *(values + sign * units * _STEPS[tier] for sign in (1, -1)),
+        *(anchor + sign * units * distances for sign in (1, -1)),
+        np.where(np.isfinite(across), across, values),
+    ]
+    found: Floats = np.clip(np.concatenate(parts, axis=2), lower, upper)
+    return found
+
+
+def between(left: Floats, right: Floats) -> Floats:
+    """Values inside each interval: in equal ratios if it spans magnitudes, and otherwise evenly."""
+    shares, left, right = np.arange(1, _BETWEEN + 1) / (_BETWEEN + 1), left[:, None], right[:, None]
+    is_wide = (left * right > 0) & (np.abs(np.log10(np.abs(right / left))) > 1)
+    return np.where(is_wide, left * np.abs(right / left) ** shares, left + shares * (right - left))
+
+
+def scattered(order: Order, mover: Mover, x: Floats, lengths: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """For each point, `count` moves of all the mover's variables at once: each to a value from its ladder."""
+    values = np.concatenate([ladder(order, mover, x, lengths, tier) for tier in range(2)], axis=2)
+    picks = rng.integers(values.shape[2], size=(1, len(mover.own), count))
+    # In some the variables take the same rung, as when all of a firm's activities start or stop together.
+    picks[:, :, ::3] = picks[:, :1, ::3]
+    return np.take_along_axis(values, picks, axis=2).transpose(0, 2, 1)
+
+
+def allowed(order: Order, mover: Mover, z: Floats) -> Floats:
+    """The paths, with the mover's variables on their simplices and in their balls."""
+    if order.problem.regions:
+        z[:, mover.own] = order.problem.project(z[:, : order.problem.size])[:, mover.own]
+    return z
