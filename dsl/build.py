@@ -227,7 +227,6 @@ class _Builder:
         table = Table(block.head.name, "var", block.head.place, family.layout)
         declaration = Declaration(table, family, table.place, (), family.indices, family.frame)
         declaration.entries = family.members(family.frame)
-        declaration.lower = None if relations(block.relation)[0][2].symbol == "==" else sympy.S.Zero
         self.model.declarations.append(declaration)
         return arrays.of_table(table)
 
@@ -277,6 +276,10 @@ class _Builder:
             value = excess(self.translator, left, operator, right, scope)
             slack = sign * fit(value, [set_clauses(family.clauses)], operator.place)
         price = self.scope.find(block.head.name).entry(family.indices)
+        declaration = next(declaration for declaration in self.model.declarations if declaration.family is family)
+        variables.bound_price(self.translator, declaration, block.modifiers, scope)
+        if declaration.lower is None and operator.symbol != "==":
+            declaration.lower = sympy.S.Zero
         family.objective = price * t.Fixed(slack)
 
     def _assemble(self, statements: Sequence[s.Statement]) -> None:

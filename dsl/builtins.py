@@ -12,6 +12,7 @@ from gamec.dsl import arithmetic, arrays
 from gamec.dsl import terms as t
 from gamec.dsl.arrays import Array
 from gamec.dsl.functions import FUNCTIONS
+from gamec.dsl.model import unknown_in
 from gamec.grammar.errors import GameError, Place
 from gamec.grammar.hints import decimal_comma_hint
 
@@ -44,12 +45,17 @@ ROUNDINGS: dict[str, Callable[..., t.Expr]] = {
     "ceil": lambda value: -arithmetic.floor(-value),
     "mod": arithmetic.remainder,
 }
-NAMES = (*_ENTRYWISE, *ROUNDINGS, *REDUCTIONS, "norm", "transpose", "size", "dual", "read")
+NAMES = (*_ENTRYWISE, *ROUNDINGS, *REDUCTIONS, "norm", "logsumexp", "transpose", "size", "dual", "read")
 
 
 def call(name: str, arguments: Sequence[Array], place: Place) -> Array:
     if name in ("min", "max") and len(arguments) > 1:
         return arrays.entrywise(partial(_extreme, name), arguments, place)
+    if name == "logsumexp" and len(arguments) > 1:
+        return arrays.entrywise(_log_sum_of, arguments, place)
+    if name == "logsumexp" and arguments:
+        key, clauses = arrays.run_over(arguments[0])
+        return arrays.scalar(_log_sum_over(arguments[0].entry(key), clauses))
     if name == "norm" and len(arguments) in (1, 2):
         return arrays.scalar(_norm(arguments, place))
     if name == "mod":
@@ -66,6 +72,26 @@ def call(name: str, arguments: Sequence[Array], place: Place) -> Array:
     if name == "transpose":
         return arrays.transpose(array)
     return arrays.entrywise(_ENTRYWISE.get(name) or ROUNDINGS[name], arguments, place)
+
+
+def _log_sum_of(*values: t.Expr) -> t.Expr:
+    top = sympy.S.Zero if any(map(unknown_in, values)) else _extreme("max", *values)
+    return top + arithmetic.call("log", arithmetic.add([arithmetic.call("exp", value - top) for value in values]))
+
+
+def _log_sum_over(body: t.Expr, clauses: Sequence[t.Clause]) -> t.Expr:
+    """Only constants are shifted by their greatest: the graph widens its numbers where they would overflow."""
+    if not clauses:
+        return body
+    top = sympy.S.Zero if unknown_in(body) else arrays.reduction(t.MaxOver, body, clauses)
+    return top + arithmetic.call("log", arrays.reduction(t.SumOver, arithmetic.call("exp", body - top), clauses))
+
+
+# What takes a `for`.
+FOLDS: dict[str, Callable[[t.Expr, Sequence[t.Clause]], t.Expr]] = {
+    **{name: partial(arrays.reduction, kind) for name, kind in {**REDUCTIONS, "norm": t.NormOver}.items()},
+    "logsumexp": _log_sum_over,
+}
 
 
 def _norm(arguments: Sequence[Array], place: Place) -> t.Expr:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gamec.dsl import arithmetic, arrays, given
 from gamec.dsl import terms as t
+from gamec.dsl.array_types import Floats
 from gamec.dsl.arrays import Array
 from gamec.dsl.expressions import Translator
 from gamec.dsl.indexing import Heading, require_constant
@@ -56,6 +57,10 @@ class Definitions:
             table = Table(head.name, "param", head.place, layout, heading.indices)
             translator.model.params[head.name] = table
             reads = isinstance(node, s.Call) and node.name.lower() == "read" and node.name not in scope
+            if statement.default is not None and not reads:
+                raise GameError(
+                    "'default' follows read(...), for the entries that the file lacks", statement.default.place
+                )
             if head.name in self._overrides:
                 if reads and isinstance(node, s.Call):
                     with suppress(GameError):
@@ -66,7 +71,7 @@ class Definitions:
                     f"the param '{head.name}' has no value; give it by --set {head.name}=... or from Python"
                 )
             elif reads and isinstance(node, s.Call):
-                self._read(node, table, scope)
+                self._read(node, table, scope, self._defaults(statement.default, table, heading))
             else:
                 deferred.provisional = partial(arrays.of_table, table)
                 self._compute(table, heading, translator.value(node, heading.scope), node.place)
@@ -129,22 +134,32 @@ class Definitions:
         require_constant(body, "a param", place)
         table.define(body, value.is_text)
 
-    def _read(self, call: s.Call, table: Table, scope: Scope) -> None:
+    def _defaults(self, node: s.Expr | None, table: Table, heading: Heading) -> Floats | None:
+        if node is None:
+            return None
+        value = self._translator.constant(node, heading.scope, "a default")
+        table.is_text = value.is_text
+        return self._translator.data.checked(value.scalar, table.frame, node.place)
+
+    def _read(self, call: s.Call, table: Table, scope: Scope, defaults: Floats | None) -> None:
         from gamec.dsl.data.files import read_grid, read_keyed
         from gamec.dsl.data.numbers import CellInfinity, CellText
 
         file, *columns = self._translator.texts(call, scope)
         folder, layout = self._translator.folder, table.layout
         if not columns:
-            grid = read_grid(folder, file, [axis.keys() for axis in layout.axes])
-            table.data = given.entries_for(table.name, grid, layout)
+            grid = read_grid(folder, file, [axis.keys() for axis in layout.axes], is_sparse=defaults is not None)
+            table.data = given.entries_for(table.name, np.where(is_absent := np.isnan(grid), 0.0, grid), layout)
+            if defaults is not None:
+                table.data = np.where(given.entries_for(table.name, 1.0 * is_absent, layout), defaults, table.data)
             table.cells = dict.fromkeys(np.flatnonzero(np.isinf(table.data)).tolist(), file)
             return
         if len(columns) != layout.arity + 1:
             wanted = f"{layout.arity} key column(s) and then the value column"
             raise GameError(f"for '{table.name}', read needs the file, {wanted}", call.place)
         keys = IndexSet(table.name, layout.columns).keys() if layout.axes else [()]
-        values = read_keyed(folder, file, columns[:-1], columns[-1], keys)
+        labels = None if defaults is None else [*map(decode, defaults.tolist())]
+        values = read_keyed(folder, file, columns[:-1], columns[-1], keys, labels)
         table.data = given.entries_for(table.name, values, Layout([IndexSet.range(1, len(keys))]))
         table.cells = {k: value.cell for k, value in enumerate(values) if isinstance(value, CellInfinity)}
         if texts := [value for value in values if isinstance(value, CellText)][:1]:

@@ -179,16 +179,15 @@ class Translator(Conditions):
         return replace(choice, is_text=any(branch.is_text for branch in branches))
 
     def _reduction(self, name: str, node: s.Comprehension, scope: Scope) -> Array:
-        kind = builtins.REDUCTIONS.get(name.lower()) or (t.NormOver if name.lower() == "norm" else None)
-        if kind is None:
-            raise GameError(f"only sum, prod, min, max and norm take a 'for', not '{name}'; make an array with [ ]")
+        fold = builtins.FOLDS.get(name.lower())
+        if fold is None:
+            takers = "sum, prod, min, max, norm and logsumexp"
+            raise GameError(f"only {takers} take a 'for', not '{name}'; make an array with [ ]")
         clauses, inner = self.clauses(node.clauses, scope)
         body = self.numbers(node.body, inner)
         if not body.axes:
-            return arrays.scalar(arrays.reduction(kind, body.scalar, clauses))
-        return Array(
-            body.axes, lambda key: arrays.reduction(kind, body.entry(key), [*clauses, *map(t.Where, body.mask(key))])
-        )
+            return arrays.scalar(fold(body.scalar, clauses))
+        return Array(body.axes, lambda key: fold(body.entry(key), [*clauses, *map(t.Where, body.mask(key))]))
 
     def _call(self, node: s.Call, scope: Scope) -> Array:
         found, name = scope.find(node.name), node.name.lower()

@@ -19,6 +19,8 @@ from gamec.dsl.terms import Expr, Term, Text
 
 REALS, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 
+Monotonicity = Literal["increasing", "decreasing", "increasing in magnitude", "decreasing in magnitude"]
+
 
 class Apply(Term):
     """Apply(Text(name), argument). SymPy's own functions would rewrite exp(log(x)) and lose its domain."""
@@ -40,12 +42,12 @@ def apply(name: str, argument: Expr) -> Expr:
 class Function:
     """Only the first two facts are needed. Leaving out another can cost a proof, but never makes one false."""
 
-    python: str  # the ufunc, as np.exp or scipy.special.erf; intervals trust it to 16 units in the last place
+    python: str | None  # the ufunc, as np.exp or scipy.special.erf; without one an emitted module has the formula
     derivative: Callable[[Expr], Expr]
     domain: tuple[float, float] | None = None  # smooth between these ends but for its poles, and undefined beyond
     poles: str | None = None  # the function whose zeros they are
     range: tuple[float, float] = REALS  # encloses it where neither monotonicity nor a crest is known
-    monotonicity: Literal["increasing", "decreasing", "increasing in magnitude"] | None = None  # between poles
+    monotonicity: Monotonicity | None = None  # between poles
     crest: float | None = None  # of a sine wave
     exact_at: float = math.nan  # an argument at which the ufunc does not round
     curvature: Literal["convex", "concave"] | None = None  # with one, CVXPY is given the formula
@@ -53,10 +55,14 @@ class Function:
     is_logarithm: bool = False  # to a base above 1
     latex: str | None = None  # by default its name, upright
     aliases: tuple[str, ...] = ()
+    compute: Callable[[Any], Any] | None = None  # in the place of the ufunc, where that would underflow unnoticed
+    error: int = 16  # units in the last place to which intervals trust its values; NumPy's own are within 4
 
     @cached_property
     def numpy(self) -> Callable[[Any], Any]:
-        module, _, name = self.python.rpartition(".")
+        if self.compute:
+            return self.compute
+        module, _, name = str(self.python).rpartition(".")
         return getattr(np, name) if module == "np" else lambda u: getattr(import_module(module), name)(u)
 
     @property
@@ -70,7 +76,9 @@ class Function:
 
 
 exp, log, sqrt, sin, cos = (partial(apply, name) for name in ("exp", "log", "sqrt", "sin", "cos"))
-sinh, cosh = partial(apply, "sinh"), partial(apply, "cosh")
+sinh, cosh, normpdf = (partial(apply, name) for name in ("sinh", "cosh", "normpdf"))
+_PEAK = 1 / math.sqrt(2 * math.pi)
+_TAIL_ERROR = 2048  # exp magnifies the rounding of u^2 / 2, which reaches 745 before the tail underflows
 _increasing = partial(Function, domain=REALS, monotonicity="increasing", exact_at=0.0)
 _logarithm = partial(_increasing, domain=POSITIVE, exact_at=1.0, curvature="concave", is_logarithm=True)
 
@@ -82,6 +90,17 @@ def _to_base(base: int) -> Function:
         formula=lambda u: log(u) / log(sympy.Integer(base)),
         latex=rf"\log_{{{base}}}",
     )
+
+
+def _normal_density(u: Any) -> Any:
+    return np.exp(-0.5 * u * u) * _PEAK
+
+
+def _normal_distribution(u: Any) -> Any:
+    from scipy.special import erfcx
+
+    tail = erfcx(np.abs(u) * math.sqrt(0.5)) * np.exp(-0.5 * u * u) / 2
+    return np.where(u < 0, tail, 1 - tail)
 
 
 FUNCTIONS: dict[str, Function] = {
@@ -99,4 +118,15 @@ FUNCTIONS: dict[str, Function] = {
                         curvature="convex", formula=lambda u: (exp(u) + exp(-u)) / 2, latex=r"\cosh"),
     "tanh": _increasing("np.tanh", lambda u: cosh(u) ** -2, range=(-1, 1), formula=lambda u: 2 / (1 + exp(-2 * u)) - 1,
                         latex=r"\tanh"),
+    "asin": _increasing("np.arcsin", lambda u: 1 / sqrt(1 - u**2), domain=(-1, 1), latex=r"\arcsin",
+                        aliases=("arcsin",)),
+    "acos": Function("np.arccos", lambda u: -1 / sqrt(1 - u**2), (-1, 1), monotonicity="decreasing", exact_at=1.0,
+                     latex=r"\arccos", aliases=("arccos",)),
+    "asinh": _increasing("np.arcsinh", lambda u: 1 / sqrt(1 + u**2), formula=lambda u: log(u + sqrt(1 + u**2)),
+                         aliases=("arcsinh",)),
+    "erf": _increasing("scipy.special.erf", lambda u: 2 / math.sqrt(math.pi) * exp(-(u**2)), range=(-1, 1)),
+    "normcdf": _increasing("scipy.special.ndtr", normpdf, range=(0, 1), compute=_normal_distribution,
+                           error=_TAIL_ERROR),
+    "normpdf": Function(None, lambda u: -u * normpdf(u), REALS, range=(0, 0.4), monotonicity="decreasing in magnitude",
+                        formula=lambda u: _PEAK * exp(-(u**2) / 2), compute=_normal_density, error=_TAIL_ERROR),
 }  # fmt: skip

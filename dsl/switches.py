@@ -22,6 +22,22 @@ def chosen(condition: t.Condition, then: t.Expr, otherwise: t.Expr) -> t.Expr:
     return result
 
 
+def as_condition(flag: t.Expr) -> t.Condition:
+    """The condition that a flag stands for."""
+    if isinstance(flag, t.Flag):
+        return t.Compare(*flag.args)
+    if not isinstance(flag, t.Switch | t.Choice):
+        return t.Compare(t.Text("!="), flag, _ZERO)
+    test, then, otherwise = flag.args
+    test = as_condition(test) if isinstance(flag, t.Switch) else test
+    if (then, otherwise) in ((_ONE, _ZERO), (_ZERO, _ONE)):
+        return test if then == _ONE else t.Not(test)
+    for known, other, here, there in ((then, otherwise, test, t.Not(test)), (otherwise, then, t.Not(test), test)):
+        if known.is_Number:
+            return t.AllOf(there, as_condition(other)) if known == _ZERO else t.AnyOf(here, as_condition(other))
+    return t.AnyOf(t.AllOf(test, as_condition(then)), t.AllOf(t.Not(test), as_condition(otherwise)))
+
+
 def has_flags(expr: t.Expr) -> bool:
     """Whether the expression, or a let that it reads, tests a variable."""
     lets = [table for table in reach(expr) if isinstance(table, Table) and table.kind == "let"]

@@ -151,6 +151,19 @@ def bound(translator: Translator, written: Written) -> Constraint | None:
     return None if declaration.region == "box" else _region_constraint(declaration)
 
 
+def bound_price(
+    translator: Translator, declaration: Declaration, modifiers: list[tuple[s.Operator, s.Expr]], scope: Scope
+) -> None:
+    for operator, node in modifiers:
+        is_interval = isinstance(node, s.Collection) and node.bracket == "[" and len(node.items) == 2
+        if operator.symbol in ("stage", "integer", "binary") or (operator.symbol == "in" and not is_interval):
+            raise GameError(
+                "a price takes only bounds and a start: clear p in [low, high] start s: ...", operator.place
+            )
+    heading = Heading(scope, list(declaration.family.clauses), list(declaration.subscripts))
+    bound(translator, Written(declaration, heading, modifiers))
+
+
 def _assign_range(translator: Translator, written: Written, node: s.Span) -> None:
     declaration = written.declaration
     declaration.is_integer = True

@@ -71,8 +71,8 @@ class TreeBuilder(Transformer[Token, Any]):
     def set_statement(self, name: Token, value: s.Expr) -> s.SetStatement:
         return s.SetStatement(_at(name), str(name), value)
 
-    def param(self, head: s.Head, value: s.Expr | None) -> s.Param:
-        return s.Param(head, value)
+    def param(self, head: s.Head, value: s.Expr | None, default: s.Expr | None) -> s.Param:
+        return s.Param(head, value, default)
 
     def let(self, head: s.Head, value: s.Expr) -> s.Let:
         return s.Let(head, value)
@@ -93,8 +93,8 @@ class TreeBuilder(Transformer[Token, Any]):
     def block(self, kind: Token, head: s.Head | None, members: builtins.list[s.Member]) -> s.Block:
         return s.Block(kind.lower(), head or s.Head(_at(kind), "system", []), members)
 
-    def clear(self, head: s.Head, relation: s.Expr) -> s.Clear:
-        return s.Clear(head, relation)
+    def clear(self, bounded: builtins.list[Any], relation: s.Expr) -> s.Clear:
+        return s.Clear(bounded[0], bounded[1:], relation)
 
     def assume(self, word: Token, condition: s.Expr, clauses: Clauses | None) -> s.Assume:
         return s.Assume(_at(word), condition, clauses or [])

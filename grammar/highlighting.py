@@ -24,7 +24,10 @@ class GameLexer(RegexLexer):  # type: ignore[misc]
         "root": [
             # These words are free for users, so they are keywords only where they read as such.
             (r"^([ \t]*)(weight|stage|assume)\b(?=[ \t]+[\w(.])", bygroups(Whitespace, Keyword)),
-            (r"(?<=[\w\]){])([ \t]+)(start|stage)\b(?=[ \t]+(?!(?:in|for|if|then|else|and|or)\b)(?:[\w(\[.]|-\S))",
+            (r"(?<=[\w\]){])([ \t]+)(start|stage|default)\b"
+             r"(?=[ \t]+(?!(?:in|for|if|then|else|and|or)\b)(?:[\w(\[.]|-\S))",
+             bygroups(Whitespace, Keyword)),
+            (r"(?<=[\w\])}])(?<!\bvar)([ \t]+)(integer|binary)\b(?=[ \t]*(?:$|[,;#]|var|m[ai][xn]imi|sta[rg]))",
              bygroups(Whitespace, Keyword)),
             (r"\n|[^\S\n]+", Whitespace),
             (r"#.*", Comment.Single),

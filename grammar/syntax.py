@@ -150,6 +150,7 @@ class SetStatement(NamedTuple):
 class Param(NamedTuple):
     head: Head
     value: Expr | None
+    default: Expr | None = None  # for the entries that a file lacks
 
 
 class Let(NamedTuple):
@@ -202,6 +203,7 @@ class Block(NamedTuple):
 
 class Clear(NamedTuple):
     head: Head
+    modifiers: list[tuple[Operator, Expr]]
     relation: Expr
 
 

@@ -23,7 +23,7 @@ RESERVED = {
 # Keywords only where a name cannot stand.
 UNRESERVED = {
     "to": "_TO", "weight": "_WEIGHT", "start": "START", "stage": "STAGE", "integer": "INTEGER", "binary": "BINARY",
-    "assume": "ASSUME", "maximise": "MAXIMIZE", "minimise": "MINIMIZE",
+    "assume": "ASSUME", "default": "_DEFAULT", "maximise": "MAXIMIZE", "minimise": "MINIMIZE",
 }  # fmt: skip
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"  # Python counts these as letters, which would make x² a name.

@@ -139,6 +139,8 @@ class Classification:
         with np.errstate(all="ignore"):
             if (row := existence.is_surely_empty(facts)) is not None:
                 return Finding("refuted", f"no point within the bounds meets {self._problem.row_name(row)}")
+            if facts.discontinuity:
+                return Finding(reason=facts.discontinuity)
             if program.semi_infinite:
                 return Finding(reason="there are infinitely many constraints")
             if self._problem.model.is_system and not program.has_externs and not program.is_read.any():

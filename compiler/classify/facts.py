@@ -77,9 +77,17 @@ class Facts:
             return "a system has no payoffs"
         if self.program.is_staged:
             return "a leader moves first" if self.program.is_leader.any() else "the players move in stages"
+        if self.discontinuity:
+            return self.discontinuity
         if self.program.has_externs:
             return "the model calls a black box"
         return "the model reads multipliers through dual(...)" if self.program.is_read.any() else None
+
+    @property
+    def discontinuity(self) -> str | None:
+        if self.problem.is_discrete.any():
+            return "some variables are discrete"
+        return "a condition on variables may jump" if self.program.has_jumps else None
 
     @property
     def field(self) -> Expansion:

@@ -11,7 +11,14 @@ import numpy as np
 from gamec.compiler.classify.facts import Verdict
 from gamec.compiler.classify.reasons import explained
 from gamec.compiler.classify.shapes import Shape, weaker_shapes
-from gamec.compiler.convexity.players import affine_rows, convex_rows, own_expansion, proved_rows, ranges_of
+from gamec.compiler.convexity.players import (
+    affine_rows,
+    convex_rows,
+    discrete_players,
+    own_expansion,
+    proved_rows,
+    ranges_of,
+)
 from gamec.compiler.convexity.prover import Prover
 from gamec.compiler.convexity.semi_infinite import convex_semi_infinite
 from gamec.compiler.convexity.strict import strict_players
@@ -25,6 +32,8 @@ MOST_LISTED = 50
 _EFFORT = 0.3
 _WITNESS_TRIALS = 5
 _LINEAR = "it is linear in the player's own variables"
+_DISCRETE = "it has discrete variables, so concavity does not apply"
+_IF_REAL = "; with real ones, the objective would have the right curvature"
 _UNDECIDED = "no rule proves it, and no counterexample was found"
 
 
@@ -68,7 +77,8 @@ def judge_players(problem: Problem) -> dict[str, Judgement]:
         proved |= need & prover.convex(losses, need, hopeless=bent)
         reasons[family] = list(prover.reasons)
     strict, is_affine, found = strict_players(problem, prover, proved), expansion.degrees(losses) <= 1, {}
-    shapes = weaker_shapes(problem, ~proved, _EFFORT) if families and not proved.all() else []
+    is_open = ~proved & ~(is_discrete := discrete_players(problem))
+    shapes = weaker_shapes(problem, is_open, _EFFORT) if families and is_open.any() and not program.has_jumps else []
 
     @cache
     def explanation(family: Family, is_strict: bool) -> str:
@@ -76,6 +86,9 @@ def judge_players(problem: Problem) -> dict[str, Judgement]:
 
     for family in families:
         for name, players in _groups(family):
+            if is_discrete[players].any():
+                found[name] = Judgement("unknown", _DISCRETE + _IF_REAL * bool(proved[players].all()))
+                continue
             if proved[players].all():
                 is_strict = bool(strict[players].all())
                 reason = _LINEAR if is_affine[players].all() else explanation(family, is_strict)

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from gamec.compiler.convexity.algebra import Algebra, Atom, Polynomial, simplest
-from gamec.compiler.convexity.expansion import Expansion, Step, TooHard
+from gamec.compiler.convexity.expansion import Expansion, Piecewise, Step, TooHard
 from gamec.compiler.convexity.interval_matrices import eliminates
 from gamec.compiler.convexity.signs import Allowance
 from gamec.compiler.graph import nodes as g
@@ -45,8 +45,8 @@ class Exact:
             if node is self._expansion.by:
                 self.variables[leaf] = row
             return Polynomial.of(leaf)
-        if isinstance(node, g.State):
-            return self.entry(node.operands[0], row)
+        if isinstance(node, g.State | Piecewise):
+            return self.entry(node.operands[-1], row)
         if isinstance(node, g.Linear):
             return Polynomial([term for part in node.parts for term in self._terms(part, node.size, row)])
         if isinstance(node, g.Kink):

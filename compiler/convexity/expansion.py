@@ -10,7 +10,7 @@ import sympy
 from numpy.typing import NDArray
 
 from gamec.compiler.graph import nodes as g
-from gamec.compiler.graph.kernels import Argument, Kernel, Monomial, argument, kernel_of
+from gamec.compiler.graph.kernels import Argument, Joined, Kernel, Monomial, argument, kernel_of
 from gamec.compiler.graph.nodes import Operand, Part
 from gamec.dsl.array_types import Bools, Ints
 from gamec.dsl.functions import FUNCTIONS, Apply, apply
@@ -42,6 +42,14 @@ class Step(g.Map):
         self.function = FUNCTIONS.get(operation)
 
 
+class Piecewise(g.Map):
+    """A function in pieces that meet. It equals its last operand, which writes it with kinks."""
+
+    def __init__(self, joined: Joined, operands: Sequence[Operand]) -> None:
+        super().__init__(joined, operands)
+        self.joined = joined
+
+
 def literal_of(operand: Operand) -> float | None:
     """The one written number that all the entries are."""
     if isinstance(operand.node, g.Literal) and operand.size:
@@ -70,6 +78,7 @@ class Expansion:
         self.outputs = [self._changed(root) for root in roots]
         self.written = {operand.node for operand in self._new.values()}  # where one kernel ends and another begins
         self.nodes = g.reachable(output.node for output in self.outputs)
+        self.has_density = any(isinstance(node, Step) and node.operation == "normpdf" for node in self.nodes)
         self._degrees: dict[g.Node, Degrees] = {}
         self._orders: dict[Part, tuple[Ints | None, Ints]] = {}
         self.cache: dict[object, object] = {}
@@ -89,7 +98,9 @@ class Expansion:
             return node.whole
         if isinstance(node, g.Fixed):
             return self._changed(node.operands[0])
-        if isinstance(node, g.Map):
+        if isinstance(node, g.Map) and isinstance(node.kernel, Joined):
+            copy = Piecewise(node.kernel, [*map(self._changed, node.operands)]).whole
+        elif isinstance(node, g.Map):
             moving = {argument(k) for k, operand in enumerate(node.operands) if operand.node in self._moving}
             known = {argument(k): self._changed(operand) for k, operand in enumerate(node.operands)}
             copy = _split(node.kernel.expr, known, moving, node.size)
@@ -144,7 +155,7 @@ class Expansion:
             found[node.groups[self.degrees(node.terms) > 0]] = BEYOND
         elif isinstance(node, g.KinkSlope):
             found = self.degrees(node.operands[0].at(node.kink.groups))
-        elif isinstance(node, g.Comparison | g.Select):
+        elif isinstance(node, g.Comparison | g.Select | Piecewise):
             found[reduce(np.maximum, map(self.degrees, node.operands)) > 0] = BEYOND
         elif not isinstance(node, Step):
             raise g.UnknownNode(node)

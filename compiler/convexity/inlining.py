@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -110,6 +111,8 @@ class Inlining:
         node, depth = operand.node, self._depth
         if (number := literal_of(operand)) is not None:
             return Polynomial.of(simplest(number))
+        if isinstance(node, g.Constant) and self._expansion.has_density and (product := self._factored(node, operand)):
+            return product
         degrees = self._expansion.degrees(operand)
         if (moves := bool(degrees.any())) and not degrees.all():
             raise Uneven((degrees > 0).astype(np.intp))
@@ -124,6 +127,19 @@ class Inlining:
             if isinstance(node, g.Linear) and (moves or (depth.rivals and not isinstance(node, g.Remainder))):
                 return self._sum(node, operand.positions)
         return self._moving_leaf(operand, key, int(degrees.max())) if moves else self._leaf(operand, key)
+
+    def _factored(self, node: g.Constant, operand: Operand) -> Polynomial | None:
+        """A product of params, factor by factor: a normal loss function's terms cancel only if s and 1 / s do."""
+        expr = node.expr
+        if not (expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer)):
+            return None
+        parts = (
+            Polynomial.of(simplest(float(part)))
+            if part.is_Number
+            else self._visit(g.Constant(part, node.frame, node.place).whole.at(operand.index))
+            for part in expr.args
+        )
+        return reduce(self.algebra.product if expr.is_Mul else self.algebra.power, parts)
 
     def _step(self, node: Step, operand: Operand, moves: bool) -> Polynomial:
         algebra, values = self.algebra, [self._visit(inner.at(operand.index)) for inner in node.operands]

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gamec.compiler.convexity.expansion import Expansion, Step, TooHard
+from gamec.compiler.convexity.expansion import Expansion, Piecewise, Step, TooHard
 from gamec.compiler.convexity.interval_matrices import Sparse
+from gamec.compiler.convexity.piecewise import Stretches
 from gamec.compiler.convexity.signs import Allowance
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.deviation import distinct
@@ -86,6 +87,8 @@ class Derivatives:
                 if len(rows := np.flatnonzero(self._expansion.degrees(operand.at(entries)) >= least)):
                     slope = self._slope(node, node.kernel.slope_tape((k,)), entries[rows])
                     edges.append((rows, operand.at(entries[rows]), slope))
+        elif isinstance(node, Piecewise):
+            raise TooHard
         else:
             raise (
                 TooHard
@@ -150,6 +153,8 @@ class Derivatives:
             pieces.append(diagonal)
             kept[outer] = ~settled
             weights = weights.where(kept)
+            if isinstance(node, Piecewise) and len(weights.rows):
+                weights = self._least_curvature(node, weights, pieces)
             if not isinstance(node, g.Linear | Step):
                 complete[weights.columns // 2] = False
                 continue
@@ -157,32 +162,58 @@ class Derivatives:
             if isinstance(node, Step):
                 moving = [self._expansion.degrees(operand.at(weights.rows)) > 0 for operand in node.operands]
                 is_nonlinear = moving[0] & moving[1] if node.operation == "product" else ~is_nonlinear
-                pieces += self._outer_products(node, weights, moving, width)
+                pieces += self._outer_products(node, weights, moving)
             for rows, source, factor in self._edges(node, weights.rows, least=2):
                 values = weights.values.at(rows) if factor is None else weights.values.at(rows) * factor
                 passed = Sparse(source.positions, weights.columns[rows] | is_nonlinear[rows], values)
                 pending.setdefault(source.node, []).append(passed)
         return Sparse.of(pieces), complete
 
-    def _outer_products(self, node: Step, weights: Sparse, moving: list[Bools], width: int) -> list[Sparse]:
+    def _outer_products(self, node: Step, weights: Sparse, moving: list[Bools]) -> list[Sparse]:
         pieces = []
         for k, m in ((0, 0), (0, 1), (1, 1))[: 2 * len(moving) - 1]:
             tape, some = _second_slope(node.kernel, k, m), weights.where(moving[k] & moving[m])
             if tape is None or not len(some.rows):
                 continue
-            curvature = some.values * self._slope(node, tape, some.rows)
-            left, right = (self.jacobian(node.operands[n].at(some.rows)) for n in (k, m))
-            starts, counts = right.runs(left.rows)
-            self._spend(4 * counts.sum())
-            a, b = spread(starts, counts)
-            products = left.values.at(a) * right.values.at(b)
-            if k == m:
-                products = iv.choose(a == b, abs(products), products)
-            values, base = products * curvature.at(left.rows[a]), some.columns[left.rows[a]] // 2 * width
-            pieces.append(Sparse(base + left.columns[a], right.columns[b], values))
-            if k != m:
-                pieces.append(Sparse(base + right.columns[b], left.columns[a], values))
+            pieces += self._outer_product(node, (k, m), some, some.values * self._slope(node, tape, some.rows))
         return pieces
+
+    def _outer_product(self, node: g.Map, pair: tuple[int, int], weights: Sparse, curvature: Interval) -> list[Sparse]:
+        left, right = (self.jacobian(node.operands[n].at(weights.rows)) for n in pair)
+        starts, counts = right.runs(left.rows)
+        self._spend(4 * counts.sum())
+        a, b = spread(starts, counts)
+        products = left.values.at(a) * right.values.at(b)
+        if is_square := pair[0] == pair[1]:
+            products = iv.choose(a == b, abs(products), products)
+        values = products * curvature.at(left.rows[a])
+        base = weights.columns[left.rows[a]] // 2 * self._expansion.by.size
+        upper = Sparse(base + left.columns[a], right.columns[b], values)
+        return [upper] if is_square else [upper, Sparse(base + right.columns[b], left.columns[a], values)]
+
+    def _least_curvature(self, node: Piecewise, weights: Sparse, pieces: list[Sparse]) -> Sparse:
+        """Adds to `pieces` the terms whose breakpoints only add to their curvature, and returns the others."""
+        stretches = Stretches(node, weights.rows, self._expansion, self._ranges)
+        is_outer = (weights.columns % 2 == 0) & (self._expansion.degrees(stretches.argument) == 1)
+        if len(rows := np.flatnonzero(usable := is_outer & stretches.bends_up(weights.values))):
+            least = (weights.values * stretches.derivative(2)).lo[rows]
+            curvature = Interval(least, np.maximum(least, -np.finfo(np.float64).max))
+            pieces += self._outer_product(node, (0, 0), weights.where(usable), curvature)
+        return weights.where(~usable)
+
+
+def diagonal(expansion: Expansion, ranges: Ranges, order: int) -> Interval:
+    """The first or second derivative of an output whose entry k reads only the input's entry k."""
+    derivatives, size = Derivatives(expansion, ranges, Allowance(np.inf)), expansion.by.size
+    if order == 1:
+        found = derivatives.jacobian(expansion.outputs[0])
+    else:
+        found, complete = derivatives.hessians(
+            expansion.outputs[0], 1, lambda terms, _: (expansion.degrees(terms) <= 1, Sparse.of([]))
+        )
+        if not complete.all():
+            raise TooHard
+    return iv.added(found.values, found.columns, size)
 
 
 def _same(a: Sparse, b: Sparse) -> bool:

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gamec.compiler.convexity.exact import is_exactly_convex
-from gamec.compiler.convexity.expansion import BEYOND, Expansion, Step, TooHard
+from gamec.compiler.convexity.expansion import BEYOND, Expansion, Piecewise, Step, TooHard
 from gamec.compiler.convexity.formulas import Formula
 from gamec.compiler.convexity.inlining import DEEP, KERNEL, LUMPED, RIVALS, STEP, Depth, inlinings
 from gamec.compiler.convexity.interval_derivatives import Derivatives
 from gamec.compiler.convexity.interval_matrices import Sparse, definiteness
+from gamec.compiler.convexity.piecewise import convex_pieces
 from gamec.compiler.convexity.powers import Powers
 from gamec.compiler.convexity.shares import convex_shares
 from gamec.compiler.convexity.signs import Allowance
@@ -34,6 +35,7 @@ _MAX_FORMULA = 40  # factors in its first derivatives
 _SUBDIVISION_WORK = 4_000_000
 _MATRIX_WORK = 6_000_000
 _EXACT_WORK = 40_000
+_PIECE_EFFORT = 0.05  # a piece is a short formula in one variable
 _QUICK, _THOROUGH, _SUBDIVIDING = range(3)
 
 Trial = Callable[[g.Node, int, Bools], Bools]
@@ -113,6 +115,8 @@ class Prover:
     def _trials_for(self, node: g.Node) -> Iterator[Trial]:
         if isinstance(node, g.Kink):
             yield self._by_kink
+        if isinstance(node, Piecewise):
+            yield self._by_pieces
         if isinstance(node, g.Select):
             yield self._by_branches
         if isinstance(node, g.State):
@@ -196,6 +200,12 @@ class Prover:
                 "each norm, min or max, with its coefficient, is {convex}, by the curvature of its terms"
             )
         return ~np.bincount(node.groups, ~proved, node.size).astype(bool)
+
+    def _by_pieces(self, node: Any, sign: int, need: Bools) -> Bools:
+        proved = convex_pieces(self, node, sign, need, _PIECE_EFFORT)
+        if proved.any():
+            self.reasons.append("in a function whose pieces meet, each piece and each bend has the right curvature")
+        return proved | self.curved(node.operands[-1], sign, need & ~proved)
 
     def _by_branches(self, node: g.Node, sign: int, need: Bools) -> Bools:
         """Nothing is claimed where a move can change the branch."""

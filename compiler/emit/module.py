@@ -11,6 +11,7 @@ from gamec.compiler.emit.printing import PythonPrinter
 from gamec.compiler.emit.source import Identifiers, wrapped
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.symbolic.game import SymbolicGame
+from gamec.dsl.switches import has_flags
 from gamec.grammar.errors import GameError
 
 TARGETS = ("numpy", "cvxpy")
@@ -70,10 +71,24 @@ def _section(title: str, text: str) -> str:
 def emit(problem: Problem, target: str) -> str:
     if target not in TARGETS:
         raise GameError(f"unknown target '{target}'; choose from {', '.join(TARGETS)}")
+    _refuse_what_would_be_lost(problem, target)
     try:
         return _module(problem, target == "cvxpy")
     except RecursionError:
         raise GameError("definitions or operators nest too deeply to be written out", file=problem.model.file) from None
+
+
+def _refuse_what_would_be_lost(problem: Problem, target: str) -> None:
+    model = problem.model
+    for declaration in model.declarations:
+        if declaration.is_discrete and declaration.frame.size:
+            message = f"an emitted module has only real variables, and '{declaration.table.name}' is discrete"
+            raise GameError(message, declaration.place)
+    formulas = [*((f.objective, f.place) for f in model.families), *((c.expr, c.place) for c in model.constraints)]
+    for expr, place in formulas if target == "cvxpy" else ():
+        if has_flags(expr):
+            message = "CVXPY cannot take a condition on variables; write it with min, max or abs, or use --target numpy"
+            raise GameError(message, place)
 
 
 def _module(problem: Problem, is_convex: bool) -> str:

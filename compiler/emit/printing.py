@@ -12,12 +12,18 @@ from gamec.compiler.symbolic.printing import ATOM, POWER, PRODUCT, Printed, Prin
 from gamec.compiler.symbolic.tables import Derived, lets_in
 from gamec.dsl import terms as t
 from gamec.dsl.functions import FUNCTIONS
-from gamec.dsl.model import Table
+from gamec.dsl.model import Table, unknown_in
 from gamec.dsl.sets import IndexSet
 
 _NUMPY = {"max": "maximum", "min": "minimum"}
 _LONG_SUM = 100
 _LARGE_SET = 1000  # a mask over pairs of members takes the square of this
+
+
+def _is_unknown(node: t.Tree) -> bool:
+    if isinstance(node, t.Entry):
+        return isinstance(node.table, Derived) or unknown_in(node) is not None
+    return isinstance(node, t.ExternCall)
 
 
 class PythonPrinter(Printer):
@@ -87,7 +93,9 @@ class PythonPrinter(Printer):
         row = FUNCTIONS.get(name)
         if row and row.convex_formula and self._is_convex:
             return self.printed(row.convex_formula(arguments[0]))
-        head, texts = row.python if row else f"np.{_NUMPY.get(name, name)}", ", ".join(map(self, arguments))
+        if row and row.formula and not row.python:
+            return self.printed(row.formula(arguments[0]))
+        head, texts = str(row.python) if row else f"np.{_NUMPY.get(name, name)}", ", ".join(map(self, arguments))
         self.modules[head.rpartition(".")[0]] = None
         return Printed(f"{head}({texts})" if len(arguments) <= 2 else f"functools.reduce({head}, [{texts}])")
 
@@ -98,7 +106,8 @@ class PythonPrinter(Printer):
         return f"pick({', '.join(map(self, (which, *items)))})"
 
     def choice(self, condition: t.Condition, then: t.Expr, otherwise: t.Expr) -> Printed:
-        if not t.free_indices(condition) and (verdict := self._logic.decide(condition, ())) is not None:
+        is_settled = not t.free_indices(condition) and not any(map(_is_unknown, t.walk(condition)))
+        if is_settled and (verdict := self._logic.decide(condition, ())) is not None:
             return self.printed(then if verdict else otherwise)
         return Printed(f"np.where({self.condition(condition)}, {self(then)}, {self(otherwise)})")
 

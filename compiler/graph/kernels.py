@@ -13,7 +13,7 @@ from gamec.dsl.functions import FUNCTIONS, REALS, Apply, apply
 from gamec.dsl.terms import Expr, Term, split_quotient
 from gamec.grammar.deadline import check_time
 
-_EXPONENTIALS = ("exp", "sinh", "cosh")
+_EXPONENTIALS = ("exp", "sinh", "cosh", "normcdf", "normpdf")
 _LOW_POWER = 8  # up to this, a power underflows only for a base below 1e-38
 
 
@@ -186,6 +186,17 @@ class Kernel:
         if positions not in self._slope_tapes:
             self._slope_tapes[positions] = Tape(self.slopes_by(positions), self.arity)
         return self._slope_tapes[positions]
+
+
+class Joined(Kernel):
+    """Returns its last operand, the function's value. The others tell the prover what its pieces are.
+
+    `steps[j]` is the rise of the slope at `breakpoints[j]`. The first operand is u.
+    """
+
+    def __init__(self, arity: int, formulas: list[Expr], breakpoints: list[Expr], steps: list[Expr]) -> None:
+        super().__init__(argument(arity - 1), arity)
+        self.formulas, self.breakpoints, self.steps = formulas, breakpoints, steps
 
 
 @lru_cache(maxsize=4096)

@@ -27,7 +27,7 @@ def _is_smooth(expr: t.Expr) -> bool:
 
 class Lowering:
     def __init__(self, model: Model, data: Data) -> None:
-        self.data = data
+        self._model, self.data = model, data
         self.x = g.Input(model.size, "x")
         self.duals = g.Input(sum(constraint.dual.layout.size for constraint in model.constraints), "duals")
         self.states: dict[Table, g.State] = {}
@@ -138,6 +138,10 @@ class Lowering:
         if isinstance(expr, t.Flag):
             return g.Comparison(expr.operator, *(self.lower(side, frame) for side in expr.args[1:])).whole
         if isinstance(expr, t.Switch):
+            from gamec.compiler.graph.joining import joined
+
+            if value := joined(expr, frame, self._model, self.data, lambda leaf: self.lower(leaf, frame)):
+                return value
             return g.Select(*(self.lower(operand, frame) for operand in expr.args)).whole
         if isinstance(expr, t.SumOver):
             return self._sum(expr, frame)

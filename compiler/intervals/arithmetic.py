@@ -20,7 +20,7 @@ from gamec.dsl.functions import FUNCTIONS, REALS, Function
 EPS = 2.0**-52
 _HUGE = float(np.finfo(np.float64).max)
 _TINY = 1e-300  # near underflow a relative bound on rounding no longer holds
-_LIBRARY_ERROR = 16 * EPS  # NumPy's elementary functions are within 4 units in the last place
+_POWER_ERROR = 16  # units in the last place; NumPy's own are within 4
 _EXACT_SUM_TERMS = 300_000  # longer sums get the cheaper, wider bound
 
 
@@ -195,11 +195,11 @@ def integer_power(x: Interval, exponent: int) -> Interval:
     return Interval(np.where(ends[0] < 0, -hi[0], lo[0]), np.where(ends[1] < 0, -lo[1], hi[1]))
 
 
-def _loosened(values: Any, exact: Any) -> Interval:
+def _loosened(values: Any, exact: Any, error: int = _POWER_ERROR) -> Interval:
     """Around what a library function returned."""
     size = np.abs(values)
-    inner = np.where(exact, size, np.maximum(np.minimum(size, _HUGE) * (1 - _LIBRARY_ERROR) - _TINY, 0.0))
-    outer = np.where(exact, size, size * (1 + _LIBRARY_ERROR) + _TINY)
+    inner = np.where(exact, size, np.maximum(np.minimum(size, _HUGE) * (1 - error * EPS) - _TINY, 0.0))
+    outer = np.where(exact, size, size * (1 + error * EPS) + _TINY)
     negative = np.signbit(values)
     return _tidy(np.where(negative, -outer, inner), np.where(negative, -inner, outer))
 
@@ -244,11 +244,11 @@ def _enclosure(function: Function, x: Interval) -> Interval:
     if function.monotonicity is None:
         return Interval(*(np.full(np.broadcast(x.lo, x.hi).shape, float(end)) for end in function.range))
     least, most = function.domain or REALS
-    x = abs(x) if function.monotonicity == "increasing in magnitude" else x
-    ends = np.maximum(np.array([x.hi, x.lo] if function.monotonicity == "decreasing" else [x.lo, x.hi]), least)
+    x = abs(x) if function.monotonicity.endswith("in magnitude") else x
+    ends = np.maximum(np.array([x.hi, x.lo] if function.monotonicity.startswith("decr") else [x.lo, x.hi]), least)
     ends = np.minimum(ends, most) if most < np.inf else ends
-    values = _loosened(function.numpy(ends), ends == function.exact_at)
-    found = Interval(values.lo[0], values.hi[1])
+    values = _loosened(function.numpy(ends), ends == function.exact_at, function.error)
+    found = Interval(np.maximum(values.lo[0], function.range[0]), np.minimum(values.hi[1], function.range[1]))
     return choose(_avoids_poles(function, x), found, Interval(*REALS)) if function.poles else found
 
 

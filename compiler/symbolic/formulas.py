@@ -126,6 +126,8 @@ class Formulas:
     @cached_property
     def kkt(self) -> list[Formula]:
         """Stationarity for each `var`, complementarity for each constraint, then the lets that they use."""
+        if not self._game.problem.program.is_continuous:  # an equilibrium need not meet them
+            return []
         game, lines, used = self._game, [], [constraint.expr for constraint in self._game.constraints]
         for family in game.families:
             if family.kind == "leader":

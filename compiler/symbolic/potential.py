@@ -34,6 +34,8 @@ def potential(game: SymbolicGame) -> t.Expr | None:
     problem = game.problem
     if problem.program.has_externs or problem.program.is_read.any() or problem.program.is_staged:
         return None
+    if problem.program.has_jumps:  # the test of a guess compares slopes, which do not show jumps
+        return None
     sign = -1 if all(family.maximize for family in game.families) else 1
     for guess in () if game.model.is_system else _guesses(game, sign):
         if not _holds_fixed(guess) and _has_the_games_gradient(problem, sign * guess):

@@ -18,6 +18,7 @@ from gamec.dsl.functions import Apply
 from gamec.dsl.labels import decode
 from gamec.dsl.model import Family, Model, Table
 from gamec.dsl.sets import IndexSet
+from gamec.dsl.switches import as_condition
 
 CHOICE, SUM, PRODUCT, POWER, ATOM = range(5)
 _LISTED = 6
@@ -120,6 +121,10 @@ class Printer:
                 return self.function(name, expr.args)
             case t.Choice():
                 return self.choice(*expr.args)
+            case t.Switch():
+                return self.choice(as_condition(expr.args[0]), *expr.args[1:])
+            case t.Flag():
+                return self.choice(as_condition(expr), sympy.S.One, sympy.S.Zero)
             case t.Pick():
                 return Printed(self.pick(expr.args[0], expr.args[1:]))
             case t.ExternCall():

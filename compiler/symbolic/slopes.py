@@ -70,6 +70,12 @@ class Gradient:
             return {}
         if isinstance(expr, t.Choice | t.Pick):
             return self._of_choice(expr, context)
+        if isinstance(expr, t.Flag):
+            return {}
+        if isinstance(expr, t.Switch):
+            then, otherwise = (self._slopes(branch, context) for branch in expr.args[1:])
+            pairs = {guards: (then.get(guards, s.ZERO), otherwise.get(guards, s.ZERO)) for guards in then | otherwise}
+            return {guards: a if a == b else t.Switch(expr.args[0], a, b) for guards, (a, b) in pairs.items()}
         if isinstance(expr, t.ExternCall):
             return _merged(self._of_terms(expr, packed, context) for packed in expr.args[1:])
         if isinstance(expr, t.Reduction):

@@ -11,11 +11,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from gamec.dsl.data.cells import Key, show_cell, show_key, show_some
+from gamec.dsl.data.cells import Key, is_blank, show_cell, show_key, show_some
 from gamec.dsl.data.grids import grid_of
 from gamec.dsl.data.numbers import read_values
 from gamec.dsl.data.sheets import Sheet, first_rows, likely_delimiters, read_workbook, split_text
-from gamec.dsl.data.tables import HEADER_ROWS, find_header, find_table, match_keys, no_such_column, without_total
+from gamec.dsl.data.tables import (
+    ABSENT,
+    HEADER_ROWS,
+    find_header,
+    find_table,
+    match_keys,
+    no_such_column,
+    without_total,
+)
 from gamec.grammar.deadline import check_time
 from gamec.grammar.decoding import decode, read_bytes
 from gamec.grammar.errors import GameError
@@ -47,9 +55,14 @@ def read_set(folder: Path, file: str, columns: Sequence[str]) -> list[Key]:
 
 
 def read_keyed(
-    folder: Path, file: str, key_columns: Sequence[str], value_column: str, keys: Sequence[Key]
+    folder: Path,
+    file: str,
+    key_columns: Sequence[str],
+    value_column: str,
+    keys: Sequence[Key],
+    defaults: Sequence[float | str] | None = None,
 ) -> list[float | str]:
-    """One value for each of `keys`. Rows with other keys are left alone."""
+    """One value for each of `keys`, or its default if it has no row or an empty cell. Other rows are left alone."""
     names = [*key_columns, value_column]
     table = find_table(_sheet(folder, file, names), names)
     sheet, found = table.sheet, table.keys(len(key_columns))
@@ -67,12 +80,19 @@ def read_keyed(
         columns = ("column " if len(key_columns) == 1 else "columns ") + show_key(tuple(key_columns))
         return sheet.error(f"'{value_column}' is missing: in {columns} there is no row for {absent}")
 
-    rows = [table.rows[k] for k in match_keys(found, keys, repeated, missing)]
-    cells = sheet.column(rows, table.columns[-1])
-    return read_values(sheet, cells, lambda k, message: table.error(message, rows[k], -1))
+    matches = match_keys(found, keys, repeated, missing, is_sparse=defaults is not None)
+    rows = {entry: table.rows[k] for entry, k in enumerate(matches) if k != ABSENT}
+    cells = dict(zip(rows, sheet.column([*rows.values()], table.columns[-1]), strict=True))
+    entries = [entry for entry, cell in cells.items() if defaults is None or not is_blank(cell)]
+    read = read_values(sheet, [cells[k] for k in entries], lambda k, text: table.error(text, rows[entries[k]], -1))
+    values = dict(zip(entries, read, strict=True))
+    return read if defaults is None else [values.get(entry, default) for entry, default in enumerate(defaults)]
 
 
-def read_grid(folder: Path, file: str, axes: Sequence[Sequence[Key]]) -> NDArray[np.float64]:
+def read_grid(
+    folder: Path, file: str, axes: Sequence[Sequence[Key]], *, is_sparse: bool = False
+) -> NDArray[np.float64]:
+    """If it `is_sparse`, an entry that a sheet lacks is NaN."""
     shape = tuple(len(axis) for axis in axes)
     if 0 in shape:
         return np.zeros(shape)
@@ -83,7 +103,7 @@ def read_grid(folder: Path, file: str, axes: Sequence[Sequence[Key]]) -> NDArray
     if sheet.delimiter == "," and _is_spaced(sheet, shape):
         text = decode(read_bytes(path, "data file"), str(path), "data file")
         sheet = split_text(str(path), text, " ")
-    return grid_of(sheet, axes)
+    return grid_of(sheet, axes, is_sparse)
 
 
 def _is_spaced(sheet: Sheet, shape: tuple[int, ...]) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gamec.dsl.data.cells import Cell, Key, is_blank, is_text, loose_key, show_key, to_label
 from gamec.dsl.data.numbers import read_numbers
 from gamec.dsl.data.sheets import Sheet
-from gamec.dsl.data.tables import is_remark, match_keys
+from gamec.dsl.data.tables import ABSENT, is_remark, match_keys
 from gamec.grammar.errors import GameError
 
 
@@ -23,19 +23,20 @@ class _View:
     rows: Sequence[int]
     columns: Sequence[int]
     flipped: bool = False
+    is_sparse: bool = False  # whether cells may be empty, and rows and columns ABSENT
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.columns)
 
     def flip(self) -> _View:
-        return _View(self.sheet, self.columns, self.rows, not self.flipped)
+        return replace(self, rows=self.columns, columns=self.rows, flipped=not self.flipped)
 
     def part(self, top: int, left: int) -> _View:
-        return _View(self.sheet, self.rows[top:], self.columns[left:], self.flipped)
+        return replace(self, rows=self.rows[top:], columns=self.columns[left:])
 
     def pick(self, rows: Sequence[int]) -> _View:
-        return _View(self.sheet, [self.rows[k] for k in rows], self.columns, self.flipped)
+        return replace(self, rows=[k if k == ABSENT else self.rows[k] for k in rows])
 
     def row(self, k: int) -> list[Cell]:
         if self.flipped:
@@ -53,15 +54,22 @@ class _View:
         return self.sheet.error(message, *(place[::-1] if self.flipped else place))
 
     def numbers(self) -> NDArray[np.float64]:
-        cells = [cell for k in range(len(self.rows)) for cell in self.row(k)]
-        values = read_numbers(self.sheet, cells, lambda k, message: self.error(message, *divmod(k, len(self.columns))))
-        return np.array(values, dtype=np.float64).reshape(self.shape)
+        down, across = (np.flatnonzero(np.array(line) != ABSENT) for line in (self.rows, self.columns))
+        there = self.pick(down.tolist()).flip().pick(across.tolist()).flip()
+        cells = [cell for k in range(len(down)) for cell in there.row(k)]
+        kept = [k for k, cell in enumerate(cells) if not is_blank(cell)] if self.is_sparse else range(len(cells))
+        values, grid = np.full(len(cells), np.nan), np.full(self.shape, np.nan)
+        values[kept] = read_numbers(
+            self.sheet, [cells[k] for k in kept], lambda k, message: there.error(message, *divmod(kept[k], len(across)))
+        )
+        grid[np.ix_(down, across)] = values.reshape(there.shape)
+        return grid
 
 
-def grid_of(sheet: Sheet, axes: Sequence[Sequence[Key]]) -> NDArray[np.float64]:
+def grid_of(sheet: Sheet, axes: Sequence[Sequence[Key]], is_sparse: bool = False) -> NDArray[np.float64]:
     if len(axes) > 2:
         raise sheet.error(f"a grid has two subscripts, not {len(axes)}; name the key and value columns, or use .npy")
-    view = _without_margins(sheet)
+    view = replace(_without_margins(sheet), is_sparse=is_sparse)
     if len(axes) == 2:
         return _matrix(view, axes[0], axes[1])
     if len(axes) == 1:
@@ -144,7 +152,7 @@ def _align_header(view: _View) -> _View:
     if not all(map(is_text, [*sheet.rows[first], *view.flip().row(0)])):
         return view
     rows = [["", *row] if k == first else row for k, row in enumerate(sheet.rows)]
-    return _View(Sheet(sheet.name, rows, sheet.row_numbers, sheet.delimiter), view.rows, view.columns)
+    return replace(view, sheet=Sheet(sheet.name, rows, sheet.row_numbers, sheet.delimiter))
 
 
 def _mostly_text(cells: Sequence[Cell]) -> bool:
@@ -176,6 +184,7 @@ def _positions(view: _View, axis: Sequence[Key]) -> list[int]:
         axis,
         lambda _, again: view.error(f"the {line} label {show_key(found[again])} is repeated", again, 0),
         lambda absent: view.sheet.error(f"the grid has no {line} labelled {absent}"),
+        is_sparse=view.is_sparse,
     )
 
 

@@ -22,6 +22,7 @@ from gamec.dsl.data.cells import (
 from gamec.dsl.data.sheets import Sheet
 from gamec.grammar.errors import GameError, did_you_mean
 
+ABSENT = -1  # the position of a key that a file lacks
 HEADER_ROWS = 100
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|итого|всего|сумма):?", re.IGNORECASE)
 _REMARK = re.compile(r"# |(sources?|notes?|quelle|источник|примечани[ея]) ?:", re.IGNORECASE)
@@ -97,8 +98,13 @@ def match_keys(
     wanted: Sequence[Key],
     repeated: Callable[[int, int], GameError],
     missing: Callable[[str], GameError],
+    *,
+    is_sparse: bool = False,
 ) -> list[int]:
-    """Where in `found` each wanted key is. Keys that are not wanted may be anything."""
+    """Where in `found` each wanted key is. Keys that are not wanted may be anything.
+
+    If it `is_sparse` some may be ABSENT, but not all: those would be the labels of something else.
+    """
     index = {key: k for k, key in enumerate(found)}
     if not all(key in index for key in wanted):
         loose = [loose_key(key) for key in wanted]
@@ -112,9 +118,9 @@ def match_keys(
             if first.setdefault(key, k) != k and key in needed:
                 raise repeated(first[key], k)
     absent = [key for key in wanted if key not in index]
-    if absent:
+    if absent and (not is_sparse or (found and len(absent) == len(wanted))):
         raise missing(show_some(map(show_key, absent), 5) + _near_miss(absent[0], found, wanted))
-    return [index[key] for key in wanted]
+    return [index.get(key, ABSENT) for key in wanted]
 
 
 def _near_miss(key: Key, found: Sequence[Key], wanted: Sequence[Key]) -> str:

@@ -19,6 +19,7 @@ from gamec._records.result import ResultRecord
 from gamec.backends.core.settings import Settings
 from gamec.backends.driver import Observer, Outcome
 from gamec.backends.solve import solve
+from gamec.compiler.problem.numeraire import numeraire_warnings
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 from gamec.dsl.assumptions import require_assumptions
@@ -53,7 +54,7 @@ class CompiledGame:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self.problem.model.warnings)
+        return [*self.problem.model.warnings, *numeraire_warnings(self.problem)]
 
     def with_params(self, params: Mapping[str, object]) -> CompiledGame:
         recipe = replace(self.recipe, params={**self.recipe.params, **params})

@@ -48,7 +48,7 @@ class ReportRecord:
             ("Normalized function", [found.phi]),
             ("Nikaido–Isoda function", [found.nikaido_isoda]),
             ("Potential", [self._potential] if self._potential else []),
-            ("Lagrangians", found.family_lagrangians),
+            ("Lagrangians", found.family_lagrangians if self.problem.program.is_continuous else []),
         ]
         sections = []
         for heading, group in [*([] if self.problem.model.is_system else groups), ("KKT conditions", found.kkt)]:
