@@ -146,6 +146,8 @@ class Pieces:
 
 def readings(choice: t.Expr, frame: Frame, data: Data) -> Iterator[Pieces]:
     """As it is written, and then with ever more of its lets written out."""
+    if not t.free_indices(choice).issubset(frame.columns):  # the index of a continuum has no values to test
+        return
     for _ in range(_LET_LEVELS + 1):
         if sum(1 for _ in zip(t.walk(choice), range(_LONG), strict=False)) == _LONG:
             return
