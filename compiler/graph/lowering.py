@@ -82,6 +82,8 @@ class Lowering:
             if table.kind == "let":
                 return self.table(table).at(positions)
             return Operand(self.x if table.kind == "var" else self.duals, table.offset + positions)
+        if (expr.is_Add or expr.is_Mul) and (value := self._with_gates(expr, frame)):
+            return value
         if expr.is_Add and len(expr.args) > _LONG_SUM:
             return self._long_sum(expr.args, frame)
         if _is_smooth(expr):
@@ -99,6 +101,27 @@ class Lowering:
         if expr not in self._closed:
             self._closed[expr] = self._shared(expr, own)
         return self._closed[expr].at(back)
+
+    def _joined(self, choice: t.Expr, frame: Frame) -> Operand | None:
+        from gamec.compiler.graph.joining import joined
+
+        return joined(choice, frame, self._model, self.data, lambda leaf: self.lower(leaf, frame))
+
+    def _with_gates(self, expr: t.Expr, frame: Frame) -> Operand | None:
+        """The sum, if it has terms like (x - k) * (if x > k then 1 else 0), which are continuous only as a whole."""
+        terms, found = sympy.Add.make_args(expr), {}
+        for term in terms:
+            gates = [factor for factor in term.args if isinstance(factor, t.Flag | t.Switch)] if term.is_Mul else []
+            if len(gates) == 1:
+                flag, *levels = gates[0].args if isinstance(gates[0], t.Switch) else (*gates, sympy.S.One, sympy.S.Zero)
+                rest = sympy.Mul(*(factor for factor in term.args if factor is not gates[0]))
+                is_gate = all(map(self.is_constant, levels)) and not self.is_constant(rest)
+                if is_gate and (value := self._joined(t.Switch(flag, *(rest * level for level in levels)), frame)):
+                    found[term] = value
+        if not found:
+            return None
+        others = self.lower(sympy.Add(*(term for term in terms if term not in found)), frame)
+        return g.summed(frame.size, [*map(Part, found.values()), Part(others)])
 
     def _kernel(self, expr: t.Expr, leaves: dict[t.Expr, int], numbers: bool = False) -> t.Expr:
         """The smooth top of the expression, in Arguments that stand for `leaves`.
@@ -138,11 +161,7 @@ class Lowering:
         if isinstance(expr, t.Flag):
             return g.Comparison(expr.operator, *(self.lower(side, frame) for side in expr.args[1:])).whole
         if isinstance(expr, t.Switch):
-            from gamec.compiler.graph.joining import joined
-
-            if value := joined(expr, frame, self._model, self.data, lambda leaf: self.lower(leaf, frame)):
-                return value
-            return g.Select(*(self.lower(operand, frame) for operand in expr.args)).whole
+            return self._joined(expr, frame) or g.Select(*(self.lower(each, frame) for each in expr.args)).whole
         if isinstance(expr, t.SumOver):
             return self._sum(expr, frame)
         if isinstance(expr, t.ExternCall):

@@ -29,6 +29,11 @@ def test_no_theorem_is_claimed(run, text):
     assert not report["methods"]["auto"]["guaranteed"]
 
 
+def test_a_continuum_of_constraints_may_hold_a_condition(run):
+    text = "player p { var x maximize x subject to (if x > 0 then t * x else 0) <= 1 for t in [0, 1] }"
+    assert json.loads(run(text, "check", "--json")[1])["constraints"]["p.1"]["convex"] == "unknown"
+
+
 def test_a_condition_is_printed(run):
     assert "if 0 < x'[i] and not (4 <= x[3 - i]) then 2 else 0" in " ".join(run(JUMP, "check")[1].split())
     assert r"\mathbf{1}" in run(JUMP, "check", "--latex")[1]

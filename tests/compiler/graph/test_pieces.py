@@ -87,6 +87,13 @@ def test_pieces_may_be_written_with_lets():
     assert problem.program.is_plain and problem.losses(np.array([2.5, 0]))[0] == 20
 
 
+def test_a_jump_times_what_vanishes_there_is_continuous():
+    problem = game_of("x + b * (x - k) * (if x > k then 1 else 0) + x^2 * (if x < 0 then a else 1)").problem
+    assert problem.program.is_plain and convex_players(problem).all()
+    assert problem.losses(np.array([[-2.0, 0], [1, 0], [2, 0]]))[:, 0].tolist() == [6, 2, 8.5]
+    assert game_of("x * (if x > k then 1 else 0)").problem.program.has_jumps
+
+
 def test_new_params_can_open_a_jump():
     game = game_of("if x < k then a * x else m + b * (x - k)")
     assert not game.problem.program.has_jumps and "b" not in game.problem.model.structural
