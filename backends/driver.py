@@ -142,7 +142,7 @@ class _Loop:
 
     def _check(self, iterate: Iterate) -> Certificate:
         run = self._run
-        x = np.clip(iterate.x, run.problem.lower, run.problem.upper)
+        x = run.problem.rounded(np.clip(iterate.x, run.problem.lower, run.problem.upper))
         with uncut():
             found = self._certify(run.problem, x, iterate.duals, run.settings)
             if not found.accepted and iterate.check:
@@ -162,7 +162,7 @@ class _Loop:
     def _rounded_off(self, refused: Certificate) -> Iterator[tuple[Floats, Floats]]:
         """A method only tends to an entry of 0, and to the exact tie that keeps an endless line level."""
         problem, x = self._run.problem, refused.x
-        cleaned = np.clip(without_vanished(x, self._magnitudes), problem.lower, problem.upper)
+        cleaned = problem.rounded(np.clip(without_vanished(x, self._magnitudes), problem.lower, problem.upper))
         if (cleaned != x).any() and not problem.program.is_staged:
             yield cleaned, refused.duals
         if problem.program.is_plain and np.isinf(refused.gains).any():
@@ -234,8 +234,8 @@ def _describe(run: Run, best: Certificate, loop: _Loop) -> tuple[Status, str]:
             failed = ", ".join(label for label in tried if label != run.tried[-1])
             message += f". Found by {run.tried[-1]}" + (f", having tried {failed}" if failed else "")
         return status, message
-    if loop.evidence:
-        return loop.evidence
+    if evidence := loop.evidence or run.evidence:
+        return evidence
     sought = "feasible point" if run.problem.model.is_system else "equilibrium"
     parts = [
         f"No {sought} was found" + (f": {loop.stopped}" if loop.stopped else ""),

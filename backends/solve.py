@@ -22,15 +22,16 @@ def solve(problem: Problem, name: str, settings: Settings, observer: Observer | 
             return drive(run, name, iter(()), 0, certify)
 
 
-def require_continuous(problem: Problem) -> None:
-    if problem.is_discrete.any() or problem.program.has_jumps:
-        message = "there is no solver or certificate for whole numbers or conditions on variables"
+def require_supported(problem: Problem) -> None:
+    program = problem.program
+    if (problem.is_discrete.any() or program.has_jumps) and not program.is_explicit:
+        message = "whole numbers and conditions on variables do not go with externs or infinite constraints"
         raise GameError(message, file=problem.model.file)
 
 
 def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer | None) -> Outcome:
     if name == "auto":
-        require_continuous(problem)
+        require_supported(problem)
     if problem.program.is_staged:
         from gamec.backends.stages.solver import solve_stages
 
@@ -39,7 +40,7 @@ def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer
 
 
 def certifier(problem: Problem) -> Certifier:
-    require_continuous(problem)
+    require_supported(problem)
     if problem.program.is_staged:
         from gamec.backends.stages.certificate import certify_stages
 

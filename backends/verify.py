@@ -59,7 +59,7 @@ def _verify(problem: Problem, x: Floats, given: Floats, settings: Settings) -> O
 def _multipliers_to_try(problem: Problem, x: Floats, given: Floats) -> Iterator[Floats | None]:
     program, inside = problem.program, np.clip(x, problem.lower, problem.upper)
     has_prices = not np.isnan(given[program.is_priced]).any()
-    if not program.is_plain:
+    if not program.is_explicit:
         yield np.nan_to_num(given) if has_prices or program.is_read.any() else None
         return
     if has_prices:
@@ -89,7 +89,7 @@ def _nearby(
     problem: Problem, refused: Certificate, radius: Floats, settings: Settings
 ) -> Iterator[tuple[Floats, Floats]]:
     x, inside = refused.x, np.clip(refused.x, problem.lower, problem.upper)
-    if problem.program.is_plain:
+    if problem.program.is_explicit:
         yield solution_within(problem, x, refused.duals, radius)
         return
     # Other kinds have no cheap Newton step, so they are solved again only if they all but passed.
@@ -116,7 +116,7 @@ def _refusal(problem: Problem, found: Certificate, settings: Settings) -> tuple[
     if found.is_undecided or (found.is_feasible and np.isnan(found.gap)):
         return Status.NOT_EQUILIBRIUM, f"Not verified: {found.fault}"
     message = f"Not {'feasible' if problem.model.is_system else 'an equilibrium'}: {found.fault}"
-    if not problem.program.is_plain:
+    if not problem.program.is_explicit:
         return Status.NOT_EQUILIBRIUM, message
     looser = replace(settings, tol=_LOOSER * settings.tol)
     is_coupled = found.is_feasible and (problem.program.row_owner < 0).any()

@@ -56,6 +56,12 @@ def survey(run: Run, limit: int | None) -> Survey:
 def _fill(run: Run, collection: Collection, found: Survey) -> None:
     problem, program = run.problem, run.problem.program
     run.check_time()
+    if program.is_explicit and not program.is_continuous:
+        from gamec.backends.all_equilibria.discrete import list_discrete
+
+        found.proof = list_discrete(run, collection)
+        found.method = "enumeration" if found.proof else "auto"
+        return
     has_formulas = program.is_plain
     is_quick = has_formulas and program.conditions.size <= _QUICK
     if is_quick and _enumerate(run, collection, found):

@@ -56,10 +56,10 @@ class Candidates:
             rungs += [offsets, -offsets] if ((lower < 0) & (upper > 0) & (x != 0)).any() else []
         return np.sort(np.clip(np.concatenate(rungs), lower, upper), axis=0)
 
-    def one_at_a_time(self, ladder: Floats, limit: int) -> Iterator[Floats]:
-        """For each of a block's variables, up to `limit`: it alone along the ladder."""
+    def one_at_a_time(self, ladder: Floats, limit: int, around: Floats | None = None) -> Iterator[Floats]:
+        """For each of a block's variables, up to `limit`: it alone along the ladder, from x or another point."""
         for rank in range(min(self.most, limit)):
-            yield self._deviations.project(np.where(self._rank == rank, ladder, self._x))
+            yield self._deviations.project(np.where(self._rank == rank, ladder, self._x if around is None else around))
 
     def swaps(self, limit: int) -> Floats:
         """Each variable exchanged with its block's largest, and merged into it."""

@@ -14,7 +14,7 @@ from gamec.compiler.graph.nodes import Node
 from gamec.compiler.graph.rounding import EPSILON, output_error, rounding_errors, usable
 from gamec.compiler.problem.blocks import blocks_of
 from gamec.compiler.problem.problem import Problem
-from gamec.dsl.array_types import Bools, Floats
+from gamec.dsl.array_types import Bools, Floats, Ints
 
 SLOPE_ULPS = 64  # a slope within so many rounding errors of 0 is 0: Newton's method gets no nearer
 _NEARLY_FEASIBLE = 1e-6  # of a row's scale
@@ -30,6 +30,13 @@ def dwarfing(problem: Problem, duals: Floats, scales: Scales) -> Bools:
     owners = problem.program.row_owner
     stakes = np.where(owners < 0, problem.weights @ scales.players, scales.players[owners])
     return np.abs(duals) * scales.rows > _DWARFING * np.where(stakes > 0, stakes, np.inf)
+
+
+def ranks_within(groups: Ints) -> Ints:
+    """How many earlier entries are of the same group."""
+    order, ranks = np.argsort(groups, kind="stable"), np.empty(len(groups), dtype=np.intp)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
 
 
 class Deviations:
@@ -61,6 +68,17 @@ class Deviations:
         for regions in problem.regions:
             self.units[regions.positions] = regions.extents[regions.groups] + 1e-300
         self.free, self.lower, self.upper = width > 0, problem.lower, problem.upper
+        self.has_jumps = np.bincount(blocks.of_flags, minlength=self.count) > 0
+        if self.has_jumps.any() and rivals is None:
+            self._charge_true_case(duals)
+
+    def _charge_true_case(self, duals: Floats) -> None:
+        """On a threshold, a sum added up in another order may fall on the other side. The point's own counts."""
+        problem, blocks = self.problem, self.blocks
+        excess = problem.losses(self.x, duals) - problem.deviation_losses(self.x, self.x, duals)
+        for player in np.flatnonzero(np.abs(excess) > _TRUSTED_NOISE * self.scales.players).tolist():
+            terms = np.flatnonzero((self.has_jumps & (blocks.player == player))[blocks.of_terms])
+            self.terms_at_x[terms[:1]] += excess[player]
 
     def only(self, free: Bools) -> Deviations:
         """With just these variables free."""
@@ -73,6 +91,40 @@ class Deviations:
 
     def by_pairs(self, pairs: Floats) -> Floats:
         return scatter(pairs, self.blocks.of_pairs, self.count)
+
+    def by_comparisons(self, flags: Floats) -> Floats:
+        return scatter(flags, self.blocks.of_flags, self.count)
+
+    def flags(self, w: Floats) -> Floats:
+        """The comparisons that a move can switch."""
+        output = self.blocks.flags
+        return np.broadcast_to(output.take(self._run(w)[output.node]), (*w.shape[:-1], output.size))
+
+    def _ties(self, w: Floats, closeness: float) -> Bools:
+        """The comparisons that a move of so many units could switch, to judge by a longer one."""
+        moves = (
+            np.random.default_rng(0).uniform(-1, 1, (4, len(w))) * self.units * (self.free & ~self.problem.is_discrete)
+        )
+        values = self._run(np.vstack([w, w + 1e-3 * moves]))
+        left, right = (np.broadcast_to(side.take(values[side.node]), (5, side.size)) for side in self.blocks.sides)
+        gaps = left - right
+        reach = np.fmax.reduce(np.abs(gaps[1:] - gaps[0])) / 1e-3
+        return (np.abs(gaps[0]) <= closeness * reach) & (reach > 0)
+
+    def is_at_threshold(self, w: Floats, closeness: float) -> Bools:
+        return self.has_jumps & (self.by_comparisons(1.0 * self._ties(w, closeness)) > 0)
+
+    def moves_a_threshold(self, closeness: float) -> Bools:
+        """The real variables of which a move by so many units, one way or the other, would switch a comparison."""
+        suspects = np.flatnonzero(
+            self.free & ~self.problem.is_discrete & self.is_at_threshold(self.x, closeness)[self.owner]
+        )
+        found, ranks = np.zeros(len(self.x), dtype=bool), ranks_within(self.owner[suspects])
+        for rank in range(ranks.max(initial=-1) + 1):
+            is_moved = np.isin(np.arange(len(self.x)), suspects[ranks == rank])
+            flags = self.flags(self.x + np.array([[0.0], [-10], [10]]) * closeness * self.units * is_moved)
+            found |= is_moved & (self.by_comparisons(1.0 * (flags != flags[0]).any(axis=0)) > 0)[self.owner]
+        return found
 
     def with_variables(self, chosen: Bools) -> Bools:
         return np.bincount(self.owner[chosen], minlength=self.count) > 0
@@ -94,7 +146,7 @@ class Deviations:
         return np.maximum(scales.variables, np.minimum(modelled, np.where(largest > 0, largest, np.inf)[self.owner]))
 
     def project(self, w: Floats) -> Floats:
-        return np.where(self.free, self.problem.project(w), self.x)
+        return np.where(self.free, self.problem.rounded(self.problem.project(w)), self.x)
 
     def paid(self, multipliers: Floats, rows: Floats) -> Floats:
         return self.by_pairs(np.where(multipliers == 0, 0.0, multipliers * rows))
@@ -148,7 +200,7 @@ class Deviations:
         conditions, count = self.responses.conditions, self.problem.size
         rows, columns = conditions.jacobian.rows, conditions.jacobian.columns
         curved = (rows < count) & ((columns < count) | (columns >= conditions.size))
-        return np.bincount(rows[curved], minlength=count) < 1
+        return (np.bincount(rows[curved], minlength=count) < 1) & ~self.problem.is_discrete
 
     @cached_property
     def slope_noise(self) -> Floats:
@@ -201,8 +253,9 @@ class Deviations:
             return direct
         mean_slope = (self.gradient(self.x) + 4 * self.gradient((self.x + w) / 2) + self.gradient(w)) / 6
         earned = mean_slope * (self.x - w) - self.slope_noise * np.abs(w - self.x)
-        # Far away, three slopes say nothing of the way between them.
+        # Far away, or across a jump, three slopes say nothing of the way between them.
         is_far = self.with_variables(~self.is_linear & (np.abs(w - self.x) > self.units))
+        is_far |= self.has_jumps | self.with_variables(self.problem.is_discrete & (w != self.x))
         by_slopes = self.by_block(np.where(w != self.x, earned, 0.0)) - self._charged(w)
         return np.where(hidden, np.where((np.abs(by_slopes) <= 2 * noise) & ~is_far, by_slopes, 0.0), direct)
 
@@ -213,11 +266,18 @@ class Deviations:
         beyond = np.maximum(self._violations(self.evaluate(w)[1]) - self.excused, 0.0)
         return self.paid(np.abs(self.hints), beyond + usable(self._errors_at_x[1]) * ~self.is_priced)
 
-    def system(self, blocks: Bools, lower: Floats | None = None, upper: Floats | None = None) -> Complementarity:
-        """The optimality conditions of these blocks' own problems, on their box or on this one."""
+    def system(
+        self, blocks: Bools, lower: Floats | None = None, upper: Floats | None = None, case: Floats | None = None
+    ) -> Complementarity:
+        """The optimality conditions of these blocks' own problems, on their box or on this one.
+
+        The discrete variables stay as they are in `case`, by default x.
+        """
         moving, is_sought = blocks[self.owner], blocks[self.blocks.of_pairs] & ~self.is_priced
-        lowest = np.where(moving, self.lower if lower is None else lower, self.x)
-        highest = np.where(moving, self.upper if upper is None else upper, self.x)
+        held = self.x if case is None else np.where(moving, case, self.x)
+        moving = moving & ~self.problem.is_discrete
+        lowest = np.where(moving, self.lower if lower is None else lower, held)
+        highest = np.where(moving, self.upper if upper is None else upper, held)
         lowest = np.concatenate([lowest, np.where(is_sought, multiplier_floor(self.is_equality), self.prices)])
         highest = np.concatenate([highest, np.where(is_sought, np.inf, self.prices)])
         system = Complementarity(self.problem, self.responses.conditions, lowest, highest, self.given)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gamec.backends.best_response.deviations import Deviations
+from gamec.backends.best_response.deviations import Deviations, ranks_within
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.intervals import arithmetic as iv
 from gamec.compiler.intervals.arithmetic import Interval
@@ -29,7 +29,12 @@ class Enclosure:
         self.multipliers = np.where(deviations.is_equality | deviations.is_priced, hints, np.maximum(hints, 0.0))
         inputs = deviations.inputs(deviations.x, self.multipliers)
         self._ranges = Ranges(problem.binding, {node: Interval.point(value) for node, value in inputs.items()})
-        roots = (deviations.blocks.terms, self._responses.constraints, self._responses.gradient.output)
+        roots = (
+            deviations.blocks.terms,
+            self._responses.constraints,
+            self._responses.gradient.output,
+            deviations.blocks.flags,
+        )
         self._moving = g.downstream(g.reachable(root.node for root in roots), [problem.program.w])
         sweeps = max((node.size for node in self._moving if isinstance(node, g.State)), default=1)
         self.overhead = sweeps * _CALL_COST * (sum(map(_operations, self._moving)) + 30)
@@ -61,6 +66,12 @@ class Enclosure:
         is_broken = (rows.lo > deviations.excused) | (deviations.is_equality & (rows.hi < -deviations.excused))
         return deviations.by_pairs(1.0 * (is_broken & ~deviations.is_priced)) > 0
 
+    def may_jump(self, ranges: Ranges) -> Any:
+        if not self.deviations.has_jumps.any():
+            return self.deviations.has_jumps
+        flags = ranges.take(self.deviations.blocks.flags)
+        return self.deviations.by_comparisons(1.0 * (flags.lo < flags.hi)) > 0
+
     def slopes(self, ranges: Ranges) -> Interval:
         return ranges.take(self._responses.gradient.output)
 
@@ -71,9 +82,9 @@ class Enclosure:
         that step keeps the others short enough for its own term to show.
         """
         deviations, x, owner = self.deviations, self.deviations.x, self.deviations.owner
+        blocks = blocks & deviations.with_variables(self.upper - self.lower > 2 * deviations.units)
         free = np.flatnonzero(deviations.free & blocks[owner])
-        free = free[np.argsort(owner[free], kind="stable")]
-        ranks = np.arange(len(free)) - np.searchsorted(owner[free], owner[free])
+        ranks = ranks_within(owner[free])
         if not len(free) or (ranks.max() + 1) * (self.overhead + len(_SHELLS) * self.entries) > _SHELL_WORK:
             return
         inner, outer = _SHELLS[:-1, None] * deviations.units, _SHELLS[1:, None] * deviations.units
@@ -89,6 +100,7 @@ class Enclosure:
         radii = np.where(is_open, _SHELLS[1:, None], _SHELLS[0]).max(axis=0)
         reach = np.where((blocks & ~is_open[-1])[owner], radii[owner] * deviations.units, np.inf)
         self.lower, self.upper = np.maximum(self.lower, x - reach), np.minimum(self.upper, x + reach)
+        self.lower, self.upper = deviations.problem.rounded(np.array([self.lower, self.upper]))
 
 
 def _operations(node: g.Node) -> int:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _LEVEL = 1e3  # between the scales of one level and the next
 _MOST_LEVELS = 8
 _MOVED = 1e-6  # units: a variable that its convex block's best response moves less is not the one that gains
+_AT_THRESHOLD = 1e-6  # units
 _INTERVAL_VARIABLES = 3  # branch and bound seldom closes in more
 _FEW_VARIABLES = 2
 _SCIP_WORK = 400_000  # nodes times operations, for one block
@@ -66,6 +67,11 @@ class _Level:
         player, self._blocks = limited.blocks.player, limited.with_variables(limited.free)
         self._is_convex, self._is_pseudoconvex = shapes.is_convex[player], shapes.is_pseudoconvex[player]
         self._is_stationary = shapes.is_stationary[player] | ~self._blocks
+        self._is_discrete = ~limited.with_variables(limited.free & ~limited.problem.is_discrete) & self._blocks
+        # First-order conditions say nothing of whole numbers, nor of a player who stands at a threshold.
+        self._is_stationary |= self._is_discrete
+        if limited.has_jumps.any():
+            self._is_stationary |= limited.is_at_threshold(limited.x, _AT_THRESHOLD)
         self.sizes, self.rounding = limited.sizes, limited.faked
         self.gains, self.moves = np.zeros(limited.count), limited.x.copy()
         self.upper = np.where(self._blocks, np.inf, 0.0)
@@ -89,9 +95,29 @@ class _Level:
     def settle(self) -> _Level:
         self._by_newton()
         is_open = ~self.is_proved & np.isfinite(self.gains) & ~(self._is_convex & self.is_refuted.any())
+        if (is_open & self._is_discrete).any():
+            is_open &= ~self._discretely(is_open & self._is_discrete)
         if is_open.any():
             self._globally(is_open)
         return self
+
+    def _discretely(self, blocks: Bools) -> Bools:
+        """For whole numbers alone, an exact method is quicker than a search. Gives the blocks that it settled."""
+        from gamec.backends.best_response.enclosure import Enclosure
+        from gamec.backends.best_response.enumeration import enumerate_moves
+        from gamec.backends.best_response.search import MoveSearch
+
+        limited = self._limited.only(self._limited.free & blocks[self._limited.owner])
+        self._search = MoveSearch(limited)
+        is_enumerated, moves = enumerate_moves(limited, blocks)
+        self._adopt(moves, is_enumerated)
+        self.upper, self.is_proved = np.where(is_enumerated, self.gains, self.upper), self.is_proved | is_enumerated
+        # Intervals are rigorous, and take the few variables of a wide range.
+        if (many := blocks & ~is_enumerated & (limited.by_block(1.0 * limited.free) > _INTERVAL_VARIABLES)).any():
+            enclosure = Enclosure(limited)
+            enclosure.shrink(many, -self._allowed)
+            self._by_scip(enclosure, many, to_the_last=True)
+        return blocks & (self.is_proved | self.is_refuted)
 
     def _by_newton(self) -> None:
         limited, is_bounded = self._limited, self._is_convex | self._is_pseudoconvex
@@ -158,18 +184,18 @@ class _Level:
             self.is_proved |= blocks & (self.upper <= self._allowed)
             self._adopt(moves, blocks & ~self.is_proved)
 
-    def _by_scip(self, enclosure: Enclosure, blocks: Bools) -> None:
+    def _by_scip(self, enclosure: Enclosure, blocks: Bools, *, to_the_last: bool = False) -> None:
         from gamec.backends.best_response.scip import RESOLUTION, respond_globally
 
         limited, work = self._limited, float(_SCIP_BLOCKS * _SCIP_WORK)
         sizes = np.where(self.sizes > 0, self.sizes, limited.by_block(np.where(limited.free, limited.magnitudes, 0.0)))
         for block in np.flatnonzero(blocks).tolist():
-            if self.is_refuted.any() or work <= 0:
+            if (self.is_refuted.any() and not to_the_last) or work <= 0:
                 return
             found = respond_globally(enclosure, block, sizes[block], min(work, _SCIP_WORK))
             work -= found.work
             self.upper[block] = min(self.upper[block], found.upper)
-            if found.move is not None and limited.evaluate(found.move)[0][block] < 0:
+            if found.move is not None and (limited.has_jumps[block] or limited.evaluate(found.move)[0][block] < 0):
                 self._adopt(found.move, np.arange(limited.count) == block)
             # Below SCIP's resolution, it is stationarity that rules out a gain.
             is_closed = self.upper[block] <= 2 * RESOLUTION * sizes[block] + self._allowed[block]

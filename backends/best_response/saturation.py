@@ -59,7 +59,7 @@ class _Line:
         """In rounding errors."""
         problem = self._problem
         w = self._x + np.broadcast_to(distances, problem.players)[problem.owner] * self._step
-        rises, sizes = self._rises(np.clip(w, problem.lower, problem.upper))
+        rises, sizes = self._rises(problem.rounded(np.clip(w, problem.lower, problem.upper)))
         return rises / (4 * EPSILON * sizes + UNDERFLOW)
 
     def fall_behind(self) -> Floats:
@@ -78,7 +78,9 @@ class _Line:
         for distance in _AHEAD:
             if is_ceiling.any():  # a plateau is no ceiling if the payoff falls again beyond it
                 is_ceiling &= ~(self._rise(np.where(is_ceiling, distance, 0.0)) > 1)
-        if is_ceiling.any() and (program.has_kinks or program.has_externs):  # or a payoff cannot be flat in part
+        if is_ceiling.any() and (
+            program.has_kinks or program.has_jumps or program.has_externs
+        ):  # or a payoff cannot be flat in part
             is_ceiling &= ~self._ends_in_a_kink(np.where(is_ceiling, behind, 0.0))
         return is_ceiling
 

@@ -6,21 +6,20 @@ SCIP is not rigorous. Its bound holds to its own tolerances on the rescaled prob
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gamec.backends.best_response.enclosure import HORIZON, Enclosure
-from gamec.backends.best_response.scip_model import Translation, Untranslatable, number, total
+from gamec.backends.best_response.enclosure import Enclosure
+from gamec.backends.best_response.scip_model import Translation, new_model, optimize
+from gamec.backends.best_response.scip_terms import Untranslatable, number, total
+from gamec.compiler.intervals.arithmetic import Interval
 from gamec.dsl.array_types import Floats, Ints
-from gamec.grammar.deadline import check_time, seconds_left
 
 RESOLUTION = 1e-6  # of a block's size: SCIP is asked to rule out gains above this
 _OBJECTIVE = 100.0  # a block's size in SCIP's terms, which puts the resolution well above SCIP's tolerance
-_TOLERANCE = 1e-7
-_WIDEST = 1e6  # units: in a wider box SCIP only searches, and no further out than
-_SEARCHED = 1e3
-_MOST_VARIABLES = 400
+_WIDEST = 1e6  # units: in a wider box SCIP only searches
+_SEARCHED = 1e3  # units: how far it then looks
+_MOST_VARIABLES = 1000
 _NODE_COST = 30  # operations that a node costs beside the expressions' own
 _SEARCH_NODES = 50
 
@@ -47,26 +46,23 @@ def respond_globally(enclosure: Enclosure, block: int, size: float, work: float)
 
 class _ScipProblem:
     def __init__(self, enclosure: Enclosure, block: int, own: Ints, size: float) -> None:
-        from pyscipopt import Model
-
-        self._deviations, self._own, self._size = enclosure.deviations, own, size
-        self._model, self._translation = Model(), Translation(enclosure.deviations)
-        self._model.hideOutput()
+        self._deviations, self._own, self._size, self._model = enclosure.deviations, own, size, new_model()
+        problem, values = self._deviations.problem, self._deviations.values_at_x
+        ranges = enclosure.over(Interval(enclosure.lower, enclosure.upper)) if problem.program.has_jumps else None
+        self._translation = Translation(self._model, problem, values, [problem.program.w], ranges)
         self._declare(enclosure.lower[own], enclosure.upper[own])
         self._add_objective(block)
         self._add_limits(block)
 
     def _declare(self, lower: Floats, upper: Floats) -> None:
         x, units = self._deviations.x[self._own], self._deviations.units[self._own]
-        # A variable at 0 may have a tiny unit beside its box. Then the box is the better guide.
-        self._is_whole = bool((upper - lower < np.where(x == 0, HORIZON / 10, _WIDEST) * units).all())
+        self._is_whole = bool((upper - lower < _WIDEST * units).all())
         if not self._is_whole:
             lower, upper = np.maximum(lower, x - _SEARCHED * units), np.minimum(upper, x + _SEARCHED * units)
-        self._units = np.maximum(np.maximum(np.minimum(units, upper - lower), np.abs(x)), (upper - lower) / _SEARCHED)
-        self._variables = []
-        for j, unit, low, high in zip(self._own, self._units, lower / self._units, upper / self._units, strict=True):
-            self._variables.append(self._model.addVar(lb=low, ub=high))
-            self._translation.declare(int(j), self._variables[-1], float(unit), low, high)
+        units = np.maximum(np.maximum(np.minimum(units, upper - lower), np.abs(x)), (upper - lower) / _SEARCHED)
+        boxes = zip(self._own.tolist(), lower.tolist(), upper.tolist(), units.tolist(), strict=True)
+        entries = {box[0]: self._translation.choices.declare(*box) for box in boxes}
+        self._translation.assign(self._deviations.problem.program.w, entries)
 
     def _add_objective(self, block: int) -> None:
         deviations, entry = self._deviations, self._translation.entry
@@ -94,29 +90,16 @@ class _ScipProblem:
         model, is_believed = self._model, self._is_whole and self._translation.is_well_scaled
         per_node = self._translation.operations + _NODE_COST
         nodes = max(1, int(work / per_node))
-        settings: dict[str, Any] = {
-            "limits/totalnodes": nodes if is_believed else min(nodes, _SEARCH_NODES),
-            "limits/absgap": _OBJECTIVE * RESOLUTION / 2,
-            "limits/time": min(seconds_left(), 1e20),
-            "numerics/feastol": _TOLERANCE,
-            "constraints/nonlinear/tightenlpfeastol": False,  # or the LP solver complains on the terminal
-        }
-        model.setParams(settings)
+        nodes = nodes if is_believed else min(nodes, _SEARCH_NODES)
         model.setObjlimit(-_OBJECTIVE * RESOLUTION)
-        try:
-            model.optimize()
-        except Exception:  # PySCIPOpt raises nothing narrower when the LP solver gives up
+        status = optimize(model, {"limits/totalnodes": nodes, "limits/absgap": _OBJECTIVE * RESOLUTION / 2})
+        if status is None:
             return GlobalMove(work=work)
-        if model.getStatus() == "userinterrupt":
-            raise KeyboardInterrupt
-        check_time()
         found = GlobalMove(work=per_node * (model.getNTotalNodes() + _SEARCH_NODES))
         if model.getNSols():
-            best, found.move = model.getBestSol(), self._deviations.x.copy()
-            found.move[self._own] = self._units * [best[variable] for variable in self._variables]
-            found.move = np.clip(found.move, self._deviations.lower, self._deviations.upper)
+            found.move = self._translation.choices.solution(self._deviations.x)
         # Under an objective limit, "infeasible" means that nothing beats it.
-        bound = 0.0 if model.getStatus() == "infeasible" else -model.getDualbound() / _OBJECTIVE
+        bound = 0.0 if status == "infeasible" else -model.getDualbound() / _OBJECTIVE
         if is_believed and bound < 1e15:
             found.upper = max(bound, RESOLUTION) * self._size
         return found

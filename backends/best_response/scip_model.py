@@ -1,4 +1,4 @@
-"""Writes one block's problem as SCIP expressions in which every quantity is near 1, whatever the model's units.
+"""Writes entries of the graph as SCIP expressions in which every quantity is near 1, whatever the model's units.
 
 SCIP's tolerances are absolute. So each variable is divided by its unit, and a sum's size is taken out of it before a
 power, a quotient or a logarithm is applied.
@@ -8,74 +8,67 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gamec.backends.best_response.deviations import Deviations
+from gamec.backends.best_response.scip_choices import Choices
+from gamec.backends.best_response.scip_terms import Atom, Sum, Untranslatable, number, total
 from gamec.compiler.graph import nodes as g
+from gamec.compiler.graph.evaluation import Values
 from gamec.compiler.graph.kernels import NUMPY, argument, kernel_of
 from gamec.compiler.intervals.arithmetic import ARITHMETIC, Interval
+from gamec.compiler.intervals.ranges import Ranges
+from gamec.compiler.problem.problem import Problem
 from gamec.dsl.functions import FUNCTIONS
+from gamec.grammar.deadline import check_time, seconds_left
 
 MOST_OPERATIONS = 4000  # larger problems do not close, and take long to say so
+_TOLERANCE = 1e-7
 _LARGEST = 1e13  # SCIP takes 1e20 for infinite and 1e-9 for 0, and its cuts are poor long before
 _SMALLEST = 1e-7
 _LARGEST_EXPONENT = 12.0
 
 
-class Untranslatable(Exception):
-    pass
+def new_model() -> Any:
+    from pyscipopt import Model
+
+    model = Model()
+    model.hideOutput()
+    # A tighter tolerance for its linear programmes would have their solver complain on the terminal.
+    model.setParams({"numerics/feastol": _TOLERANCE, "constraints/nonlinear/tightenlpfeastol": False})
+    return model
 
 
-@dataclass(eq=False)
-class _Atom:
-    expr: Any
-    range: Interval
-    operations: int  # counted as a tree, which is what SCIP is given
-
-
-@dataclass
-class Sum:
-    constant: float
-    terms: dict[_Atom, float]
-
-    @property
-    def size(self) -> float:
-        return max([abs(self.constant), *map(abs, self.terms.values())])
-
-    @property
-    def range(self) -> Interval:
-        ends = np.array([(c * atom.range.lo.item(), c * atom.range.hi.item()) for atom, c in self.terms.items()])
-        ends = np.sort(ends.reshape(-1, 2), axis=1).sum(axis=0) + self.constant
-        return Interval(np.fmax(ends[:1], -np.inf), np.fmin(ends[1:], np.inf))
-
-    def times(self, factor: float) -> Sum:
-        return Sum(self.constant * factor, {atom: c * factor for atom, c in self.terms.items() if c * factor})
-
-
-def total(parts: list[Sum]) -> Sum:
-    terms: dict[_Atom, float] = {}
-    for part in parts:
-        for atom, coefficient in part.terms.items():
-            terms[atom] = terms.get(atom, 0.0) + coefficient
-    return Sum(sum(part.constant for part in parts), {atom: c for atom, c in terms.items() if c})
-
-
-def number(value: Any) -> Sum:
-    return Sum(float(value), {})
+def optimize(model: Any, limits: dict[str, float]) -> str | None:
+    """SCIP's status, or None if it broke down."""
+    model.setParams({**limits, "limits/time": min(seconds_left(), 1e20)})
+    try:
+        model.optimize()
+    except Exception:  # PySCIPOpt raises nothing narrower when the LP solver gives up
+        return None
+    if model.getStatus() == "userinterrupt":
+        raise KeyboardInterrupt
+    check_time()
+    return str(model.getStatus())
 
 
 class Translation:
-    """Entries of the graph as sums of atoms. What the block's variables do not change is a number."""
+    """Entries of the graph as sums of atoms. What the `inputs` do not change is a number, from `values`.
 
-    def __init__(self, deviations: Deviations) -> None:
+    A comparison that the `ranges` decide is a number too.
+    """
+
+    def __init__(
+        self, model: Any, problem: Problem, values: Values, inputs: list[g.Node], ranges: Ranges | None = None
+    ) -> None:
         import pyscipopt
 
-        self._scip, self._deviations, self._w = pyscipopt, deviations, deviations.problem.program.w
-        self._moving = g.downstream(deviations.blocks.plan.nodes, [self._w])
+        self._scip, self._binding, self._values, self._ranges = pyscipopt, problem.binding, values, ranges
+        self._nodes = sorted(values, key=lambda node: node.serial)
+        self._moving, self.choices = g.downstream(self._nodes, inputs), Choices(model, problem)
+        self._branches = 0  # that are being translated, and may be undefined where they are not taken
         self._known: dict[tuple[g.Node, int], Sum] = {}
         self._operations: dict[str, Callable[..., Sum]] = {
             "number": number,
@@ -91,19 +84,23 @@ class Translation:
         self.operations = 0
         self.is_well_scaled = True  # so that a bound from SCIP can be believed
 
-    def declare(self, position: int, variable: Any, unit: float, lower: float, upper: float) -> None:
-        """The entry of w is `unit` times SCIP's variable, which lies between these bounds."""
-        self._known[self._w, position] = self._atom(variable, Interval(np.array([lower]), np.array([upper])), 1, unit)
+    def assign(self, node: g.Node, entries: dict[int, Sum]) -> None:
+        """Gives some of an input's entries, in place of any that it had."""
+        stale = g.downstream(self._nodes, [node])
+        self._known = {key: value for key, value in self._known.items() if key[0] not in stale}
+        self._known.update({(node, k): value for k, value in entries.items()})
 
     def expression(self, value: Sum) -> Any:
-        if not all(map(math.isfinite, [value.constant, *value.terms.values()])):
-            raise Untranslatable
         self.is_well_scaled &= value.size <= _LARGEST
-        polynomial = self._scip.quicksum(
-            c * a.expr for a, c in value.terms.items() if isinstance(a.expr, self._scip.Expr)
-        )
-        others = [c * a.expr for a, c in value.terms.items() if not isinstance(a.expr, self._scip.Expr)]
-        return reduce(lambda left, right: left + right, [*others, polynomial + value.constant])
+        return value.expression()
+
+    def at_least(self, value: Sum) -> Sum:
+        """A new variable that is no less than the value."""
+        size, model = value.size or 1.0, self.choices.model
+        enclosure = value.times(1 / size).range
+        variable = model.addVar(lb=enclosure.lo.item(), ub=enclosure.hi.item())
+        model.addCons(self.expression(value.times(1 / size)) - variable <= 0)
+        return self._atom(variable, enclosure, 1, size)
 
     def entry(self, operand: g.Operand, k: int | np.intp) -> Sum:
         key = operand.node, int(k if operand.index is None else operand.index[k])
@@ -112,35 +109,56 @@ class Translation:
         return self._known[key]
 
     def _translate(self, node: g.Node, k: int) -> Sum:
-        if node not in self._moving or node is self._w:
-            return number(g.widen(self._deviations.values_at_x[node], node.size)[k])
+        if node not in self._moving or isinstance(node, g.Input):
+            return number(g.widen(self._values[node], node.size)[k])
         if isinstance(node, g.Map):
             return node.kernel.tape.run([self.entry(o, k) for o in node.operands], self._operations)[0]  # type: ignore[no-any-return]
         if isinstance(node, g.Linear):
-            binding, parts = self._deviations.problem.binding, []
+            parts = []
             for part in node.parts:
-                factors = g.widen(binding.factors(part), part.source.size)
+                factors = g.widen(self._binding.factors(part), part.source.size)
                 parts += [self.entry(part.source, t).times(factors[t]) for t in np.flatnonzero(part.targets == k)]
             return total(parts)
         if isinstance(node, g.Kink):
             return self._kink(node.kind, [self.entry(node.terms, t) for t in range(node.starts[k], node.starts[k + 1])])
-        if isinstance(node, g.State):
+        if isinstance(node, g.State | g.Fixed):
             return self.entry(node.operands[0], k)
+        if isinstance(node, g.Comparison):
+            if self._ranges and (flag := self._ranges.of(node)).lo[k] == flag.hi[k]:
+                return number(flag.lo[k])
+            left, right = (self.entry(side, k) for side in node.operands)
+            return self.choices.compare(node.operator, total([left, right.times(-1.0)]))
+        if isinstance(node, g.Select):
+            return self._select(node, k)
         raise g.UnknownNode(node)
+
+    def _select(self, node: g.Select, k: int) -> Sum:
+        flag = self.entry(node.operands[0], k)
+        if not flag.terms:
+            return self.entry(node.operands[1 if flag.constant else 2], k)
+        self._branches += 1
+        then, otherwise = (self.entry(branch, k) for branch in node.operands[1:])
+        self._branches -= 1
+        return total([otherwise, self._product(flag, total([then, otherwise.times(-1.0)]))])
+
+    def _note_domain(self, argument: Atom, *, is_open: bool) -> None:
+        """SCIP keeps every argument in its domain, even in a branch that is not taken, and so would lose moves."""
+        lowest = argument.range.lo.item()
+        self.is_well_scaled &= not (self._branches and (lowest <= 0 if is_open else lowest < 0))
 
     def _atom(self, expr: Any, enclosure: Interval, operations: int, factor: float = 1.0) -> Sum:
         self.operations += 1
         if max(self.operations, operations) > MOST_OPERATIONS:
             raise Untranslatable
-        return Sum(0.0, {_Atom(expr, enclosure, operations): factor})
+        return Sum(0.0, {Atom(expr, enclosure, operations): factor})
 
-    def _normal(self, value: Sum) -> tuple[_Atom, float]:
+    def _normal(self, value: Sum) -> tuple[Atom, float]:
         """The value as an atom of size about 1, and the positive factor that was taken out."""
         size = value.size
         scaled = value.times(1 / size)
         enclosure = scaled.range
         self.is_well_scaled &= bool(abs(enclosure).hi.item() <= _LARGEST)
-        return _Atom(self.expression(scaled), enclosure, 1 + sum(atom.operations for atom in value.terms)), size
+        return Atom(self.expression(scaled), enclosure, 1 + sum(atom.operations for atom in value.terms)), size
 
     def _product(self, left: Sum, right: Sum) -> Sum:
         if not (left.terms and right.terms):
@@ -161,6 +179,8 @@ class Translation:
         if not base.terms or power in (0, 1):
             return base if power == 1 else number(np.power(base.constant, power))
         a, size = self._normal(base)
+        if power < 0 or power != round(power):
+            self._note_domain(a, is_open=power < 0)
         if power < 0:
             self.is_well_scaled &= bool(abs(a.range).lo.item() >= _SMALLEST or abs(a.range).lo.item() == 0)
         expr = self._unexpanded(a.expr, 1 if power == 2 else 0) ** power
@@ -174,6 +194,7 @@ class Translation:
             return self._power(value, number(0.5))
         if name == "log":
             a, size = self._normal(value)
+            self._note_domain(a, is_open=True)
             logarithm = self._atom(self._scip.log(a.expr), ARITHMETIC["log"](a.range), a.operations + 1)
             return total([logarithm, number(math.log(size))])
         if name in ("exp", "sin", "cos"):

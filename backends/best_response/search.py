@@ -9,6 +9,7 @@ import numpy as np
 
 from gamec.backends.best_response.candidates import Candidates
 from gamec.backends.best_response.deviations import Deviations
+from gamec.backends.best_response.thresholds import crossings
 from gamec.backends.mcp.complementarity import finished
 from gamec.backends.mcp.local import local_solution
 from gamec.dsl.array_types import Bools, Floats
@@ -17,6 +18,8 @@ _WORK = 6_000_000  # entries of the graph that each kind of sampling may compute
 _LINE_WORK = 100 * _WORK  # the lines may take more: they find most of what is found
 _DESCENT_STEPS = 60
 _SCATTERED_STARTS = 6
+_HAIR = 1e-5  # units
+_MOST_NUDGED = 20  # variables of a block
 
 
 class MoveSearch:
@@ -25,7 +28,7 @@ class MoveSearch:
     def __init__(self, deviations: Deviations) -> None:
         self._deviations, self._owner = deviations, deviations.owner
         self._blocks = deviations.with_variables(deviations.free)
-        self._size = sum(node.size for node in deviations.blocks.plan.nodes)
+        self._size = deviations.blocks.work
         self._candidates = Candidates(deviations)
         self.moves = deviations.x.copy()
         self.gains = np.where(np.isinf(deviations.cost(deviations.x)), -np.inf, 0.0)
@@ -61,10 +64,22 @@ class MoveSearch:
 
     def polish(self, w: Floats, blocks: Bools) -> None:
         """Newton's method makes a move exact, and puts one that is nearly feasible on its constraints."""
+        deviations = self._deviations
+        if (blocks & deviations.has_jumps).any():
+            self._across_thresholds(w, blocks)
+        blocks = blocks & deviations.with_variables(deviations.free & ~deviations.problem.is_discrete)
         if blocks.any():
-            system = self._deviations.system(blocks)
+            system = deviations.system(blocks, case=w)
             if start := system.start_at(w, self._deviations.hints):
                 self.offer(finished(local_solution(system, start, rounds=2))[0].z[: len(w)])
+
+    def _across_thresholds(self, w: Floats, blocks: Bools) -> None:
+        """A solver's move may be a hair on the wrong side of a threshold, or beside a tie."""
+        deviations = self._deviations
+        if (blocks & deviations.is_at_threshold(w, _HAIR)).any():
+            ladder = w + np.array([[-_HAIR], [0.0], [_HAIR]]) * deviations.units
+            for line in self._candidates.one_at_a_time(ladder, _MOST_NUDGED, around=w):
+                self.offer(self._best_of(np.vstack([line, crossings(deviations, line)])))
 
     def _costs(self, samples: Floats) -> Floats:
         parts = np.array_split(samples, min(len(samples), 1 + len(samples) * self._size // _WORK))
@@ -86,7 +101,8 @@ class MoveSearch:
         others = np.argsort(np.where(is_dip, costs, np.inf), axis=0, kind="stable")[:2]
         best = np.argmin(costs, axis=0)
         others = np.where(np.take_along_axis(is_dip, others, axis=0), others, best)
-        return list(self._rows(line, np.vstack([best, others])))
+        edges = [self._best_of(crossings(deviations, line))] if deviations.has_jumps.any() else []
+        return [*self._rows(line, np.vstack([best, others])), *edges]
 
     def _improve(self, starts: Floats) -> None:
         before, starts = self.gains.copy(), np.unique(starts, axis=0)

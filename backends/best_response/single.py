@@ -7,10 +7,11 @@ import numpy as np
 from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.best_response.ladder import Shapes, best_responses
 from gamec.backends.best_response.saturation import saturation_fault
+from gamec.backends.best_response.thresholds import open_supremum
 from gamec.backends.core.lengths import scales_at
 from gamec.backends.core.scales import UNDERFLOW
 from gamec.backends.core.settings import Settings
-from gamec.backends.core.starts import random_point
+from gamec.backends.core.starts import restart_point
 from gamec.backends.core.verdict import Gains
 from gamec.backends.mcp.complementarity import finished
 from gamec.backends.mcp.local import local_solution
@@ -43,6 +44,8 @@ def best_response(
         w = gains.moves
     is_flat = (moves.scales.slopes < UNDERFLOW) | (moves.slope_noise >= 1e-6 * moves.scales.slopes)
     gains.doubt = saturation_fault(problem, w, is_flat & chosen[problem.owner], moves.rises_by_player)
+    if problem.program.has_jumps and (j := open_supremum(moves.only(moves.free & chosen[problem.owner]))) is not None:
+        gains.doubt = f"it gains the nearer {problem.model.variable_name(j)} comes to {w[j]:.6g}, and loses right there"
     return w, gains
 
 
@@ -62,12 +65,16 @@ def _feasible(moves: Deviations, chosen: Bools) -> Floats | None:
     problem, rng, w = moves.problem, np.random.default_rng(0), moves.x
     own, blocks = chosen[problem.owner], chosen[moves.blocks.player]
     for attempt in range(_FEASIBLE_STARTS):
+        if attempt == 1 and problem.is_discrete[own].any():
+            from gamec.backends.best_response.feasible import feasible_point
+
+            w = w if (inside := feasible_point(problem, moves.x, int(np.argmax(chosen)))) is None else inside
         if np.isfinite(moves.cost(w)[blocks]).all():
             return w
-        system = moves.system(blocks)
+        system = moves.system(blocks, case=w)
         if start := system.start_at(w, np.zeros(len(moves.hints))):
             found = finished(local_solution(system, start))[0].z[: problem.size]
             if np.isfinite(moves.cost(found)[blocks]).all():
                 return found
-        w = np.where(own, random_point(problem, rng, 10.0 ** (attempt % 4)), moves.x)
+        w = np.where(own, problem.rounded(restart_point(problem, rng, attempt, decades=4)), moves.x)
     return None

@@ -64,6 +64,10 @@ class Feasibility:
         elif (named := broken.max(initial=0.0)) > 0:
             amount = f"violated by {named:.6g}" if np.isfinite(named) else "undefined here"
             fault = f"the constraint {problem.row_name(int(np.argmax(broken)))} is {amount}"
+        elif problem.is_discrete.any() and (is_off := problem.rounded(self.x) != self.x).any():
+            j = int(np.argmax(is_off))
+            kind = "a whole number" if problem.values_of(j) is None else "one of its listed values"
+            return f"{problem.model.variable_name(j)} = {float(self.x[j])!r} is not {kind}"
         else:
             return None
         if named < self.violation < np.inf:

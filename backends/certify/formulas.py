@@ -8,6 +8,7 @@ from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.best_response.ladder import Shapes, best_responses
 from gamec.backends.best_response.saturation import saturation_fault
 from gamec.backends.best_response.tangents import Slopes, Tangent
+from gamec.backends.best_response.thresholds import open_supremum
 from gamec.backends.certify.feasibility import Feasibility
 from gamec.backends.certify.rule import add_multipliers, decide, no_gains
 from gamec.backends.core.settings import Settings
@@ -51,7 +52,7 @@ def _measure(state: Feasibility, priced: Bools, settings: Settings, normalized: 
     is_convex = convex_players(problem) | is_idle
     if not is_convex.all():
         is_convex = is_convex | convex_players(problem, at=x, duals=duals)
-    slopes = Slopes(problem, x, duals)
+    slopes = Slopes(problem.holding(x), x, duals)
     tangent = slopes.tangent(state.scales, state.rows, state.allowed, settings.tol)
     if not (is_convex & (tangent.is_closed | is_idle)).all() and state.use_lengths():
         tangent = slopes.tangent(state.scales, state.rows, state.allowed, settings.tol)
@@ -64,7 +65,7 @@ def _measure(state: Feasibility, priced: Bools, settings: Settings, normalized: 
         shapes = Shapes(is_convex, is_pseudoconvex, tangent.is_stationary & normalized)
         gains = _merged(gains, _deviate(state, priced, shapes, ~is_settled, settings), ~is_settled)
     if not gains.exceed(settings.tol).any() or settings.atol is not None:
-        gains.doubt = _saturation(state, tangent, is_idle) or gains.doubt
+        gains.doubt = _no_maximum(state, tangent, is_idle) or gains.doubt
     return gains
 
 
@@ -97,10 +98,15 @@ def _merged(others: Gains, found: Gains, players: Bools) -> Gains:
     return found
 
 
-def _saturation(state: Feasibility, tangent: Tangent, is_idle: Bools) -> str | None:
+def _no_maximum(state: Feasibility, tangent: Tangent, is_idle: Bools) -> str | None:
+    """Where a payoff only levels off, or only nears its best at a threshold, the last gain is too small to see."""
     problem, program = state.problem, state.problem.program
-    is_flat = tangent.is_flat & np.isinf(problem.upper - problem.lower) & ~(is_idle | program.is_price)[problem.owner]
-    if not is_flat.any():
+    is_moving = ~(is_idle | program.is_price)[problem.owner] & (problem.lower < problem.upper)
+    is_flat = tangent.is_flat & np.isinf(problem.upper - problem.lower) & is_moving
+    if not (is_flat.any() or program.has_jumps):
         return None
     deviations = Deviations(problem, state.x, state.duals, state.scales, np.zeros(len(program.responses.rows), bool))
+    if program.has_jumps and (j := open_supremum(deviations.only(is_moving))) is not None:
+        player, name = problem.model.player_name(int(problem.owner[j])), problem.model.variable_name(j)
+        return f"{player} has no best move: it gains the nearer {name} comes to {state.x[j]:.6g}, and loses right there"
     return saturation_fault(problem, state.x, is_flat, deviations.rises_by_player)

@@ -32,9 +32,9 @@ def without_vanished(values: Floats, magnitudes: Floats) -> Floats:
 
 def solution_within(problem: Problem, x: Floats, duals: Floats, radius: Floats) -> tuple[Floats, Floats]:
     """Where Newton's method goes from x, cut back to the radius, and its multipliers there."""
-    system = Complementarity.of_game(problem)
+    system = Complementarity.of_game(problem.holding(problem.rounded(x)))
     system.least_units = np.where(x == 0, 1.0, np.abs(x))
-    if start := system.start_at(x, duals):
+    if start := system.start_at(x, np.nan_to_num(duals)):
         system.rescale(start)
         found, duals = system.split(finished(active_set(system, start, steps=_STEPS))[0])
         x = np.clip(found, x - radius, x + radius)

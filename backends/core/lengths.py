@@ -22,7 +22,7 @@ _DEPTH = 3  # of auxiliary unknowns that are defined by others, and of void equa
 def with_lengths(problem: Problem, x: Floats, duals: Floats, scales: Scales, tol: float) -> Scales:
     """Scales that are no smaller, in which a negligible entry is measured by the model and not by itself."""
     equations, size = _Equations(problem, x, duals), problem.size
-    is_negligible = np.ones(size, dtype=bool)
+    is_negligible = ~problem.is_discrete | (x == 0)
     for turn in range(_ROUNDS + 1):
         is_negligible &= turn < _ROUNDS
         lengths, void_terms = equations.lengths(is_negligible)
@@ -102,6 +102,7 @@ class _Equations:
         terms = np.nan_to_num(np.fmin(np.abs(rest), self._all_terms) + self._terms(np.abs(z)), posinf=0.0)
         lower, upper = problem.declared_box
         lengths, is_void = np.minimum(self._shortest_moves(terms), upper - lower), terms == 0
+        lengths[problem.is_discrete] = 0.0  # a step is never negligible
         for _ in range(_DEPTH + 1):
             void_terms = np.where(is_void, self._terms(np.nan_to_num(lengths, posinf=0.0)), 0.0)
             if np.isfinite(lengths).all() or not void_terms.any():

@@ -12,6 +12,7 @@ import numpy as np
 
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import first_point
+from gamec.backends.core.status import Status
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import overdue
@@ -45,6 +46,7 @@ class Run:
     evaluations: dict[str, int] = field(default_factory=lambda: {"gap": 0, "payoff": 0})
     notes: list[str] = field(default_factory=list)  # sentences for the result's message
     warnings: list[str] = field(default_factory=list)
+    evidence: tuple[Status, str] | None = None  # that a complete method found no answer because there is none
     tried: list[str] = field(default_factory=list)
     certificate: Certificate | None = None  # of the last iterate that was checked
     # The driver's own: a method that works through callbacks hands its steps to this rather than yielding them.

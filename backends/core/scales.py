@@ -19,6 +19,7 @@ UNDERFLOW = 1e-280  # a smaller number has lost its digits
 _NEAR = 1e-2  # of a small move
 _STEEPEST = 1e5  # times what the near samples show: ten times the growth of a parabola
 _NARROWER = (1.0, 1e-1, 1e-3, 1e-6)  # for payoffs whose domain is narrow
+_JUMP_SAMPLES = 24
 _MANY = 5000  # variables and rows, above which samples are fewer and taken one at a time
 Rows = Callable[[Floats, Floats], Floats]  # the constraints at some points and multipliers
 
@@ -37,10 +38,15 @@ def unknown_scales(problem: Problem) -> Scales:
 
 
 def own_units(problem: Problem, x: Floats) -> Floats:
-    """Each variable's magnitude, or the width of its bounds if that is less."""
+    """Each variable's magnitude, or the width of its bounds if that is less. A discrete one makes no small move."""
     lower, upper = problem.declared_box  # a frozen rival varies too, or it could leave a player no scale at all
-    units: Floats = np.minimum(np.abs(x), upper - lower)
-    return units
+    return np.where(problem.is_discrete, 0.0, np.minimum(np.abs(x), upper - lower))
+
+
+def steps(problem: Problem, x: Floats) -> Floats:
+    """The distance from each discrete variable to its next value; 0 for a real one."""
+    up, down = (np.abs(problem.neighbour(x, direction) - x) for direction in (1, -1))
+    return np.where((up > 0) & (down > 0), np.minimum(up, down), up + down)
 
 
 def typical(samples: Floats) -> Floats:
@@ -107,11 +113,15 @@ def measure(problem: Problem, x: Floats, duals: Floats, constraints: Floats, row
 
     is_large = problem.size + problem.rows > _MANY
     found = typical_change(changes, *((3, 1) if is_large else ()))
+    if problem.program.has_jumps and has_slopes:  # half of the samples may fall on a side where nothing is at stake
+        samples = changes(np.ones((_JUMP_SAMPLES, 1)), np.random.default_rng(0))[:, : problem.size]
+        found[: problem.size] = np.nan_to_num(typical(np.where(samples > 0, samples, np.nan)), posinf=0.0)
     slopes = found[: problem.size] / problem.weights[problem.owner]
-    sizes = np.where(problem.lower < problem.upper, slopes * near.units, 0.0)
+    units = near.units + steps(problem, x) if problem.is_discrete.any() else near.units
+    sizes = np.where(problem.lower < problem.upper, slopes * units, 0.0)
     for regions in problem.regions:  # a simplex or a ball has one unit, and none of its variables moves alone
         sizes[regions.positions] = regions.totals(sizes[regions.positions]) / regions.counts[regions.groups]
-    return Scales(problem.by_player(sizes), SIZE * found[problem.size :], sizes, slopes, near.units)
+    return Scales(problem.by_player(sizes), SIZE * found[problem.size :], sizes, slopes, units)
 
 
 def _slopes(problem: Problem, points: Floats, duals: Floats) -> Floats:

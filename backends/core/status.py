@@ -8,6 +8,7 @@ class Status(StrEnum):
     FEASIBLE = "feasible"  # a solution of a system of constraints
     NOT_CONVERGED = "not_converged"
     NOT_EQUILIBRIUM = "not_equilibrium"
+    NO_EQUILIBRIUM = "no_equilibrium"  # proved, for a game in whole numbers
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
 

@@ -19,7 +19,7 @@ def find_multipliers(problem: Problem, x: Floats, known: Floats | None = None, h
     held = problem.program.is_read & (known is not None) if held is None else held
     if held.all() or problem.model.is_system:
         return duals
-    system = Complementarity.of_game(problem).freezing(problem.size + np.flatnonzero(held), duals[held])
+    system = Complementarity.of_game(problem.holding(x)).freezing(problem.size + np.flatnonzero(held), duals[held])
     start = system.start_at(x, duals)
     if start is None:
         return duals

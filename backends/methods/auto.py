@@ -17,6 +17,7 @@ from gamec.backends.methods.best_responses import in_turn
 from gamec.backends.methods.newton import Newton
 from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
+from gamec.dsl.array_types import Floats
 
 SUMMARY = "chooses from the model's structure, and falls back until the certificate passes"
 OPTIONS = {"starts": Option(None, "random starts to try before giving up; fewer for a large model", int)}
@@ -39,11 +40,19 @@ def iterate(run: Run) -> Iterator[Iterate]:
         from gamec.backends.methods import black_box
 
         return black_box.iterate(run)
+    if run.problem.is_discrete.any() or program.has_jumps:
+        from gamec.backends.methods.discrete import method
+
+        return method.iterate(run)
     return _with_formulas(run)
 
 
 def _with_formulas(run: Run) -> Iterator[Iterate]:
     problem, newton = run.problem, Newton(run)
+
+    def finish(x: Floats, duals: Floats, units: Floats) -> Iterator[Iterate]:
+        return newton.attempt_from(x, duals, "best responses", units)
+
     is_curved = not problem.program.conditions.jacobian.is_affine
     logarithm = _logarithm(problem) if is_curved else None
     if logarithm:
@@ -59,16 +68,16 @@ def _with_formulas(run: Run) -> Iterator[Iterate]:
     elif not convex_players(problem).all():
         if not (run.certificate and run.certificate.is_feasible):
             yield Iterate(run.start, check=True, is_step=False)
-        yield from in_turn(run, newton, run.certificate, _PATIENCE)
+        yield from in_turn(run, finish, run.certificate, _PATIENCE)
     yield from newton.fallbacks()
-    yield from in_turn(run, newton, run.certificate, _PATIENCE)
+    yield from in_turn(run, finish, run.certificate, _PATIENCE)
     starts = run.options.get("starts")
     for attempt in range(int(np.clip(4000 // problem.program.conditions.size, 2, 24)) if starts is None else starts):
         if starts is None and run.evaluations["payoff"] > _EVALUATIONS:
             return
         yield from newton.random_attempt(attempt + 1)
         if attempt % 6 == 5:
-            yield from in_turn(run, newton, run.certificate, _PATIENCE // 2)
+            yield from in_turn(run, finish, run.certificate, _PATIENCE // 2)
 
 
 def _logarithm(problem: Problem) -> Problem | None:

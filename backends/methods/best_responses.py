@@ -6,14 +6,14 @@ Newton's method is tried from every round on the side, to finish what the moves 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
 
 import numpy as np
 
 from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.verdict import Certificate
-from gamec.backends.methods.newton import Newton
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import check_time
 
@@ -21,11 +21,25 @@ _LABEL = "best responses"
 _MOST_ROUNDS = 1000
 _SAME = 1e-9  # of each entry: a point as near as this to an earlier one closes a cycle
 _SHARES = np.array([[1.0], [0.5], [0.25]])  # of a move that was best before the others made theirs
+_TREND = 3  # rounds from which the length of the moves still to come is guessed
+_CREEP = 1e-2  # of each entry
+_HEDGES = np.geomspace(1e-13, 10, 140)[:, None]  # units
 _MOST_MOVERS = 2000  # in one round
 _MOST_RESTORED = 50  # players who are made feasible one by one
 
 
-def in_turn(run: Run, newton: Newton, last: Certificate | None, patience: int) -> Iterator[Iterate]:
+Finish = Callable[[Floats, Floats, Floats], Iterator[Iterate]]  # Newton's method from x and duals, in given units
+
+
+class Manner(Enum):
+    PLAIN = auto()
+    WITH_NEWTON = auto()  # the next round starts from Newton's point, which is quicker but may cycle
+    HEDGED = auto()  # a move that would end just short of a rival goes on until half its gain is left
+
+
+def in_turn(
+    run: Run, finish: Finish, last: Certificate | None, patience: int, manner: Manner = Manner.PLAIN
+) -> Iterator[Iterate]:
     """From a refused point. Unless the game has a potential, it ends after `patience` rounds with no smaller gap."""
     if last is not None and not last.is_feasible:
         yield Iterate(_restored(run, last), last.duals, check=True)
@@ -37,16 +51,31 @@ def in_turn(run: Run, newton: Newton, last: Certificate | None, patience: int) -
             return
         seen.append(last.x)
         least, idle = (last.gap, 0) if last.gap < 0.99 * least else (least, idle + 1)
-        if idle >= patience and not _has_potential(run):
+        if idle >= patience and not (manner is Manner.PLAIN and _has_potential(run)):
             return
-        x, duals = _take_turns(run, last), last.duals
-        units = np.where(x != 0, np.abs(x), np.where(last.scales.units > 0, last.scales.units, 1.0))
-        yield from newton.attempt_from(x, duals, _LABEL, units)
-        if np.array_equal(x, last.x):
-            return
+        x, duals, before = _take_turns(run, last, is_hedged=manner is Manner.HEDGED), last.duals, run.certificate
         run.tried.append(_LABEL)
-        yield Iterate(x, duals, check=True)
+        if manner is Manner.HEDGED and (limit := _round_limit(seen[-_TREND:], x)) is not None:
+            yield Iterate(limit, duals, check=True)
+        yield from finish(
+            x, duals, np.where(x != 0, np.abs(x), np.where(last.scales.units > 0, last.scales.units, 1.0))
+        )
+        found = run.certificate
+        if not (manner is Manner.WITH_NEWTON and found and found is not before and found.is_feasible):
+            if np.array_equal(x, last.x):
+                return
+            yield Iterate(x, duals, check=True)
         last = run.certificate
+
+
+def _round_limit(earlier: list[Floats], x: Floats) -> Floats | None:
+    """The point with the fewest digits that moves which shrink may be heading for, once they are short."""
+    reach = 2 * np.abs(np.array(earlier) - x).max(axis=0)
+    if len(earlier) < _TREND or not (reach <= _CREEP * np.abs(x))[reach > 0].all():
+        return None
+    digit = 10.0 ** np.ceil(np.log10(np.where(reach > 0, reach, 1.0)))
+    rounded = np.array([float(f"{value:.12g}") for value in np.round(x / digit) * digit])
+    return np.where(reach > 0, rounded, x)
 
 
 def _has_potential(run: Run) -> bool:
@@ -55,7 +84,7 @@ def _has_potential(run: Run) -> bool:
     return not run.problem.program.is_price.any() and bool(classify(run.problem).potential)
 
 
-def _take_turns(run: Run, last: Certificate) -> Floats:
+def _take_turns(run: Run, last: Certificate, *, is_hedged: bool) -> Floats:
     """Those who gain most go first. Each makes the move that the certificate found, as far as that still gains."""
     problem, x = run.problem, last.x.copy()
     may_move = problem.owners_of(last.deviation != x) & np.isfinite(last.gains) & ~problem.program.is_price
@@ -65,10 +94,23 @@ def _take_turns(run: Run, last: Certificate) -> Floats:
         check_time()
         deviations = Deviations(problem, x, last.duals, last.scales, unpriced)
         move = np.where(problem.owner == player, last.deviation - x, 0.0)
-        trials = np.vstack([x, np.where(move == 0, x, last.deviation), x + _SHARES[1:] * move])
+        trials = np.vstack([x, np.where(move == 0, x, last.deviation), problem.rounded(x + _SHARES[1:] * move)])
         best = np.argmin([deviations.cost(trial) for trial in trials], axis=0)[deviations.owner]
         x = trials[best, np.arange(len(x))]
+        x = _hedged(deviations, x) if is_hedged else x
     return x
+
+
+def _hedged(deviations: Deviations, w: Floats) -> Floats:
+    """Undercutting by the last digit would take for ever. This way the gap shrinks by a share in each round."""
+    owner, problem = deviations.owner, deviations.problem
+    is_moved = (w != deviations.x) & ~problem.is_discrete & deviations.is_at_threshold(w, _SAME)[owner]
+    enough, hedged = deviations.cost(w) / 2, w
+    for sign in (1.0, -1.0) if is_moved.any() else ():
+        line = deviations.project(w + sign * _HEDGES * deviations.units * is_moved)
+        kept = np.cumprod(deviations.cost(line) <= enough, axis=0).sum(axis=0)[owner]
+        hedged = np.where(is_moved & (kept > 0), line[kept - 1, np.arange(len(w))], hedged)
+    return hedged
 
 
 def _restored(run: Run, last: Certificate) -> Floats:

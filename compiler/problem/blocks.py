@@ -28,13 +28,17 @@ class Blocks:
     """A player's loss is, but for a constant, the sum of `terms` over its blocks.
 
     `owner` gives the block of each variable, `of_terms` of each term, and `of_pairs` of each pair of `Responses`.
+    `flags` are the comparisons that a move can switch, between `sides`, and `of_flags` gives their blocks.
     """
 
     def __init__(self, program: Program) -> None:
         responses, count = program.responses, program.players
         found = _Terms(responses.losses, program.w)
         terms, term_players = g.stacked(found.values), np.concatenate([np.empty(0, dtype=np.intp), *found.players])
-        of_variables, of_terms, of_pairs = _components(program.w, [terms, responses.constraints])
+        moving = g.downstream(g.reachable([terms.node, responses.constraints.node]), [program.w])
+        tests = sorted((node for node in moving if isinstance(node, g.Comparison)), key=lambda node: node.serial)
+        flags = g.stacked([node.whole for node in tests])
+        of_variables, of_terms, of_pairs, of_flags = _components(program.w, [terms, responses.constraints, flags])
         keys, self.owner = np.unique(of_variables * count + program.owner, return_inverse=True)
         self.count, self.player = len(keys), keys % count
 
@@ -48,7 +52,13 @@ class Blocks:
         any_block[self.player] = np.arange(self.count)
         blocks = block_of(of_pairs, responses.players)
         self.of_pairs: Ints = np.where(blocks >= 0, blocks, any_block[responses.players])
-        self.plan = Plan([self.terms.node, responses.constraints.node])
+        places = np.minimum(np.searchsorted(keys // count, of_flags), len(keys) - 1)
+        kept = np.flatnonzero(keys[places] // count == of_flags)
+        self.flags, self.of_flags = flags.at(kept), places[kept]
+        self.sides = [g.stacked([node.operands[k] for node in tests]).at(kept) for k in (0, 1)]
+        self.holds_on_a_tie = np.array([node.operator != "<" for node in tests for _ in range(node.size)])[kept]
+        self.plan = Plan(o.node for o in (self.terms, responses.constraints, self.flags, *self.sides))
+        self.work = sum(node.size for node in self.plan.nodes)  # entries that one evaluation computes
 
 
 def blocks_of(program: Program) -> Blocks:

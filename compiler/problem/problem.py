@@ -85,6 +85,11 @@ class Problem:
         problem.is_discrete = np.zeros(self.size, dtype=bool)
         return problem
 
+    def holding(self, x: Floats, held: Bools | None = None) -> Problem:
+        """With these variables, by default the discrete ones, frozen at x."""
+        held = self.is_discrete if held is None else held
+        return self.with_bounds(np.where(held, x, self.lower), np.where(held, x, self.upper)) if held.any() else self
+
     def rounded(self, x: Floats) -> Floats:
         """Each discrete entry at its nearest allowed value within the bounds; the lower one of two."""
         if not self.is_discrete.any():

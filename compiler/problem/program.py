@@ -75,8 +75,8 @@ class Program:
             has_flags(constraint.expr) for constraint in self.semi_infinite
         )
         self.is_continuous = not (self.has_jumps or self.is_discrete.any())
-        # Continuous formulas, finitely many rows and one stage: the KKT conditions describe the whole game.
-        self.is_plain = self.is_continuous and not (self.has_externs or self.semi_infinite or self.is_staged)
+        self.is_explicit = not (self.has_externs or self.semi_infinite or self.is_staged)  # formulas in one stage
+        self.is_plain = self.is_continuous and self.is_explicit  # the KKT conditions describe the whole game
         self.has_kinks = any(isinstance(node, g.Kink) for node in nodes)
         self.cache: dict[str, Any] = {}  # for analyses of the structure alone
 

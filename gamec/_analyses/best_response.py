@@ -9,7 +9,7 @@ from gamec._loading.points import PointLike, read_point
 from gamec.backends.best_response import single
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import first_point
-from gamec.backends.solve import require_continuous, solve
+from gamec.backends.solve import require_supported, solve
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
@@ -18,7 +18,7 @@ from gamec.grammar.errors import GameError, did_you_mean
 
 def best_response(game: CompiledGame, player: str, point: PointLike) -> dict[str, float]:
     problem = game.runnable()
-    require_continuous(problem)
+    require_supported(problem)
     program, number = problem.program, _player_number(problem, player)
     x, duals = read_point(problem, point, whole=False)
     own = problem.owner == number
@@ -74,7 +74,10 @@ def _by_solving(problem: Problem, player: str, x: Floats, moving: Bools) -> Floa
 
 
 def _by_formulas(problem: Problem, player: int, x: Floats, duals: Floats) -> Floats:
-    name, start = problem.model.player_name(player), np.where(problem.owner == player, first_point(problem, x), x)
+    name, start = (
+        problem.model.player_name(player),
+        np.where(problem.owner == player, problem.rounded(first_point(problem, x)), x),
+    )
     found = single.best_response(problem, player, np.where(np.isnan(x), start, x), duals, start)
     if found is None:
         raise GameError(f"no strategy was found that is feasible for {name} against this point")
