@@ -7,6 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from gamec.backends.mcp.complementarity import cut_short, finished
+from gamec.backends.mcp.local import local_solution
+from gamec.compiler.problem.cases import case_responses
 from gamec.backends.core.scales import SMALL_MOVE, Scales
 from gamec.backends.mcp.complementarity import Complementarity, multiplier_floor
 from gamec.compiler.graph.evaluation import Values, scatter
@@ -100,8 +103,8 @@ class Deviations:
         output = self.blocks.flags
         return np.broadcast_to(output.take(self._run(w)[output.node]), (*w.shape[:-1], output.size))
 
-    def _ties(self, w: Floats, closeness: float) -> Bools:
-        """The comparisons that a move of so many units could switch, to judge by a longer one."""
+    def _ties(self, w: Floats, closeness: float) -> Floats:
+        """1 for the comparisons that a move of so many units could switch, to judge by a longer one."""
         moves = (
             np.random.default_rng(0).uniform(-1, 1, (4, len(w))) * self.units * (self.free & ~self.problem.is_discrete)
         )
@@ -109,10 +112,10 @@ class Deviations:
         left, right = (np.broadcast_to(side.take(values[side.node]), (5, side.size)) for side in self.blocks.sides)
         gaps = left - right
         reach = np.fmax.reduce(np.abs(gaps[1:] - gaps[0])) / 1e-3
-        return (np.abs(gaps[0]) <= closeness * reach) & (reach > 0)
+        return np.where((np.abs(gaps[0]) <= closeness * reach) & (reach > 0), 1.0, 0.0)
 
     def is_at_threshold(self, w: Floats, closeness: float) -> Bools:
-        return self.has_jumps & (self.by_comparisons(1.0 * self._ties(w, closeness)) > 0)
+        return self.has_jumps & (self.by_comparisons(self._ties(w, closeness)) > 0)
 
     def moves_a_threshold(self, closeness: float) -> Bools:
         """The real variables of which a move by so many units, one way or the other, would switch a comparison."""
@@ -266,20 +269,35 @@ class Deviations:
         beyond = np.maximum(self._violations(self.evaluate(w)[1]) - self.excused, 0.0)
         return self.paid(np.abs(self.hints), beyond + usable(self._errors_at_x[1]) * ~self.is_priced)
 
+    def solution_from(self, w: Floats, blocks: Bools, steps: int) -> Floats | None:
+        """Where Newton's method takes these blocks from w, within its case."""
+        system = self.system(blocks, case=w)
+        start = system.start_at(w, np.pad(self.hints, (0, system.conditions.unknowns[1].size - len(self.hints))))
+        if start is None:
+            return None
+        return finished(cut_short(local_solution(system, start, rounds=2), start, steps))[0].z[: len(w)]
+
     def system(
         self, blocks: Bools, lower: Floats | None = None, upper: Floats | None = None, case: Floats | None = None
     ) -> Complementarity:
         """The optimality conditions of these blocks' own problems, on their box or on this one.
 
-        The discrete variables stay as they are in `case`, by default x.
+        The discrete variables stay as they are in x, or in the point `case`, whose comparisons then hold too.
         """
         moving, is_sought = blocks[self.owner], blocks[self.blocks.of_pairs] & ~self.is_priced
         held = self.x if case is None else np.where(moving, case, self.x)
         moving = moving & ~self.problem.is_discrete
         lowest = np.where(moving, self.lower if lower is None else lower, held)
         highest = np.where(moving, self.upper if upper is None else upper, held)
-        lowest = np.concatenate([lowest, np.where(is_sought, multiplier_floor(self.is_equality), self.prices)])
-        highest = np.concatenate([highest, np.where(is_sought, np.inf, self.prices)])
-        system = Complementarity(self.problem, self.responses.conditions, lowest, highest, self.given)
+        conditions, given, is_equality, prices = self.responses.conditions, self.given, self.is_equality, self.prices
+        if case is not None and self.has_jumps.any():
+            within = case_responses(self.problem.program)
+            flags, is_tie = within.case_of(self._run(case))
+            conditions, given = within.conditions, {**given, **flags}
+            is_equality, prices = np.append(is_equality, is_tie), np.append(prices, np.zeros(len(is_tie)))
+            is_sought = np.append(is_sought, blocks[self.blocks.of_flags])
+        lowest = np.concatenate([lowest, np.where(is_sought, multiplier_floor(is_equality), prices)])
+        highest = np.concatenate([highest, np.where(is_sought, np.inf, prices)])
+        system = Complementarity(self.problem, conditions, lowest, highest, given)
         system.least_units = self.units
         return system

@@ -26,7 +26,9 @@ def feasible_point(problem: Problem, x: Floats, player: int | None = None) -> Fl
         for j in np.flatnonzero(is_free).tolist():
             entries[j] = translation.choices.declare(j, lower[j], upper[j], units[j])
         translation.assign(program.x, entries)
-        for k in np.flatnonzero((player is None) | np.isin(program.row_owner, (SHARED, player))).tolist():
+        for k in np.flatnonzero(
+            (player is None) | (program.row_owner == SHARED) | (program.row_owner == player)
+        ).tolist():
             if (row := translation.entry(program.constraints, k)).terms:
                 expr = translation.expression(row.times(1 / row.size))
                 model.addCons(expr == 0 if program.is_equality[k] else expr <= 0)

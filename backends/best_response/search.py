@@ -18,6 +18,7 @@ _WORK = 6_000_000  # entries of the graph that each kind of sampling may compute
 _LINE_WORK = 100 * _WORK  # the lines may take more: they find most of what is found
 _DESCENT_STEPS = 60
 _SCATTERED_STARTS = 6
+_NEWTON_STEPS = 60  # a move that takes longer to polish is not near a solution
 _HAIR = 1e-5  # units
 _MOST_NUDGED = 20  # variables of a block
 
@@ -65,21 +66,23 @@ class MoveSearch:
     def polish(self, w: Floats, blocks: Bools) -> None:
         """Newton's method makes a move exact, and puts one that is nearly feasible on its constraints."""
         deviations = self._deviations
-        if (blocks & deviations.has_jumps).any():
-            self._across_thresholds(w, blocks)
-        blocks = blocks & deviations.with_variables(deviations.free & ~deviations.problem.is_discrete)
-        if blocks.any():
-            system = deviations.system(blocks, case=w)
-            if start := system.start_at(w, self._deviations.hints):
-                self.offer(finished(local_solution(system, start, rounds=2))[0].z[: len(w)])
+        real = blocks & deviations.with_variables(deviations.free & ~deviations.problem.is_discrete)
+        if not real.any():
+            return
+        if (real & deviations.has_jumps).any():
+            w = self._across_thresholds(w, real)
+        if (solution := deviations.solution_from(w, real, _NEWTON_STEPS)) is not None:
+            self.offer(self._across_thresholds(solution, real) if deviations.has_jumps.any() else solution)
 
-    def _across_thresholds(self, w: Floats, blocks: Bools) -> None:
-        """A solver's move may be a hair on the wrong side of a threshold, or beside a tie."""
-        deviations = self._deviations
+    def _across_thresholds(self, w: Floats, blocks: Bools) -> Floats:
+        """The best point close by: a solver's move may be a hair on the wrong side of a threshold, or beside a tie."""
+        deviations, near = self._deviations, [w]
         if (blocks & deviations.is_at_threshold(w, _HAIR)).any():
             ladder = w + np.array([[-_HAIR], [0.0], [_HAIR]]) * deviations.units
             for line in self._candidates.one_at_a_time(ladder, _MOST_NUDGED, around=w):
-                self.offer(self._best_of(np.vstack([line, crossings(deviations, line)])))
+                near += list(crossings(deviations, line)[1:])
+        self.offer(best := self._best_of(np.array(near)))
+        return best
 
     def _costs(self, samples: Floats) -> Floats:
         parts = np.array_split(samples, min(len(samples), 1 + len(samples) * self._size // _WORK))

@@ -21,6 +21,7 @@ from gamec.dsl.array_types import Bools, Floats
 
 _EXACT = Settings(tol=1e-13)  # a player that gains less is indifferent, as in a mixed equilibrium
 _FEASIBLE_STARTS = 8
+_NEWTON_STEPS = 200
 _ROUNDS = 30
 
 
@@ -71,10 +72,8 @@ def _feasible(moves: Deviations, chosen: Bools) -> Floats | None:
             w = w if (inside := feasible_point(problem, moves.x, int(np.argmax(chosen)))) is None else inside
         if np.isfinite(moves.cost(w)[blocks]).all():
             return w
-        system = moves.system(blocks, case=w)
-        if start := system.start_at(w, np.zeros(len(moves.hints))):
-            found = finished(local_solution(system, start))[0].z[: problem.size]
-            if np.isfinite(moves.cost(found)[blocks]).all():
-                return found
+        found = moves.solution_from(w, blocks, _NEWTON_STEPS)
+        if found is not None and np.isfinite(moves.cost(found)[blocks]).all():
+            return found
         w = np.where(own, problem.rounded(restart_point(problem, rng, attempt, decades=4)), moves.x)
     return None

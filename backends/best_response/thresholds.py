@@ -23,7 +23,7 @@ def _ordinals(values: Floats) -> NDArray[np.int64]:
 def _between(low: Floats, high: Floats) -> Floats:
     first, last = _ordinals(low), _ordinals(high)
     middle = (first >> 1) + (last >> 1) + (first & last & 1)
-    return np.copysign(np.abs(middle).view(np.float64), middle)
+    return np.where(middle < 0, -1.0, 1.0) * np.abs(middle).view(np.float64)  # type: ignore[no-any-return]
 
 
 def _differs(deviations: Deviations, flags: Floats, others: Floats) -> Bools:
@@ -60,7 +60,7 @@ def open_supremum(deviations: Deviations) -> int | None:
     x, owner, problem = deviations.x, deviations.owner, deviations.problem
     movable = np.flatnonzero(deviations.free & ~problem.is_discrete & deviations.is_at_threshold(x, _NEAR)[owner])
     slopes, flags, stakes = deviations.gradient(x), deviations.flags(x), _VISIBLE * deviations.sizes
-    on_a_tie = deviations.blocks.holds_on_a_tie
+    on_a_tie = deviations.blocks.operators != "<"
     for j in movable[(np.abs(slopes) * deviations.units > stakes[owner])[movable]].tolist():
         beyond = x.copy()
         beyond[j] = np.clip(x[j] - np.sign(slopes[j]) * _NEAR * deviations.units[j], problem.lower[j], problem.upper[j])

@@ -18,6 +18,7 @@ from gamec.grammar.deadline import check_time, seconds_left
 _CUT_ROUNDS = 60
 _CLEAR_MARGIN = 1e-8
 _HIGHS = {"time_limit": 20, "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_CANCELLED = 1e-10  # of its terms: a sum as small as this is 0
 _MAX_FILTERED = 60
 _RAY = 10.0 ** np.arange(1, 14, 2)
 
@@ -90,12 +91,8 @@ class _Cuts:
         problem = self._problem
         kept = np.flatnonzero(np.isin(self.origins, rows))
         matrix, limits = vstack(self._matrices).tocsr()[kept], np.concatenate(self._limits)[kept]
-        if not len(kept) or (
-            matrix.nnz
-            and np.abs(matrix.data[matrix.data != 0]).min(initial=1.0) < 1e-9
-            and np.isinf(problem.upper - problem.lower).any()
-        ):
-            return None  # HiGHS would drop so small an entry, and with it a way out
+        if not len(kept):
+            return None
         bounds = np.column_stack([np.append(problem.lower, 0.0), np.append(problem.upper, np.inf)])
         cost = np.append(np.zeros(problem.size), 1.0)
         options = _HIGHS | {"time_limit": min(_HIGHS["time_limit"], seconds_left())}
@@ -105,7 +102,16 @@ class _Cuts:
             return None
         blocking = np.abs(found.ineqlin.marginals) > 1e-12
         is_clear = found.fun > _CLEAR_MARGIN * max(1.0, 1e-3 * np.abs(limits[blocking]).max(initial=0.0))
+        is_clear = is_clear and _refutes(problem, matrix, limits, np.maximum(-found.ineqlin.marginals, 0.0) * blocking)
         return found.x[:-1], np.unique(self.origins[kept][blocking & is_clear])
+
+
+def _refutes(problem: Problem, matrix: Any, limits: Floats, weights: Floats) -> bool:
+    """Farkas's test, on the entries as they are: HiGHS drops small ones, and with them a way out."""
+    combined, sizes = matrix.T @ weights, abs(matrix).T @ weights
+    ends = np.where(combined > 0, problem.lower, problem.upper)
+    terms = np.where(np.isinf(ends) & (np.abs(combined) <= _CANCELLED * sizes), 0.0, combined * ends)
+    return bool(terms.sum() - weights @ limits > _CANCELLED * (np.abs(terms).sum() + weights @ np.abs(limits)))
 
 
 def _conflict(problem: Problem, x: Floats) -> str | None:

@@ -19,6 +19,7 @@ from gamec.grammar.deadline import check_time
 
 _LABEL = "best responses"
 _MOST_ROUNDS = 1000
+_OPEN_PATIENCE = 16
 _SAME = 1e-9  # of each entry: a point as near as this to an earlier one closes a cycle
 _SHARES = np.array([[1.0], [0.5], [0.25]])  # of a move that was best before the others made theirs
 _TREND = 3  # rounds from which the length of the moves still to come is guessed
@@ -51,7 +52,7 @@ def in_turn(
             return
         seen.append(last.x)
         least, idle = (last.gap, 0) if last.gap < 0.99 * least else (least, idle + 1)
-        if idle >= patience and not (manner is Manner.PLAIN and _has_potential(run)):
+        if idle >= patience and (manner is not Manner.PLAIN or idle >= _patience_by_potential(run)):
             return
         x, duals, before = _take_turns(run, last, is_hedged=manner is Manner.HEDGED), last.duals, run.certificate
         run.tried.append(_LABEL)
@@ -78,10 +79,14 @@ def _round_limit(earlier: list[Floats], x: Floats) -> Floats | None:
     return np.where(reach > 0, rounded, x)
 
 
-def _has_potential(run: Run) -> bool:
+def _patience_by_potential(run: Run) -> float:
+    """A potential rises with each move, and so must settle, unless it can rise for ever along an open side."""
     from gamec.compiler.classify.classification import classify
 
-    return not run.problem.program.is_price.any() and bool(classify(run.problem).potential)
+    problem = run.problem
+    if problem.program.is_price.any() or not classify(problem).potential:
+        return 0
+    return np.inf if np.isfinite(problem.upper - problem.lower).all() else _OPEN_PATIENCE
 
 
 def _take_turns(run: Run, last: Certificate, *, is_hedged: bool) -> Floats:

@@ -56,7 +56,7 @@ class Blocks:
         kept = np.flatnonzero(keys[places] // count == of_flags)
         self.flags, self.of_flags = flags.at(kept), places[kept]
         self.sides = [g.stacked([node.operands[k] for node in tests]).at(kept) for k in (0, 1)]
-        self.holds_on_a_tie = np.array([node.operator != "<" for node in tests for _ in range(node.size)])[kept]
+        self.operators = np.array([node.operator for node in tests for _ in range(node.size)], dtype=str)[kept]
         self.plan = Plan(o.node for o in (self.terms, responses.constraints, self.flags, *self.sides))
         self.work = sum(node.size for node in self.plan.nodes)  # entries that one evaluation computes
 

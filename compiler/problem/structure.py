@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gamec.dsl.array_types import Bools
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.problem.problem import Problem
@@ -36,6 +37,17 @@ def has_moving_sets(problem: Problem) -> bool:
 def _holds_state(problem: Problem) -> bool:
     private = problem.program.rows_of(shared=False)[0]
     return any(isinstance(node, g.State) for node in g.reachable([private.node]))
+
+
+def discrete_rows(problem: Problem) -> Bools:
+    """The rows that bind whole numbers alone, and so have no multiplier."""
+    program = problem.program
+    if not problem.is_discrete.any():
+        return np.zeros(problem.rows, dtype=bool)
+    pattern = Jacobian([program.constraints], [program.x])
+    rows, columns = pattern.rows[pattern.rows < problem.rows], pattern.columns[pattern.rows < problem.rows]
+    is_real = np.append(~problem.is_discrete, np.ones(pattern.auxiliaries, dtype=bool))
+    return ~program.is_read & (np.bincount(rows[is_real[columns]], minlength=problem.rows) == 0)
 
 
 def row_weights(problem: Problem) -> Floats:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gamec.compiler.problem.structure import discrete_rows
 from gamec.backends.core.status import Status
 from gamec.backends.driver import Outcome
 from gamec.compiler.problem.problem import Problem
@@ -107,7 +108,7 @@ class ResultRecord:
                 "variables": _section(items["variables"], found.x),
                 "payoffs": _section(items["payoffs"], problem.payoffs(found.x, found.duals)),
                 "gains": self._by_player(found.gains),
-                "multipliers": _section(items["multipliers"], found.duals),
+                "multipliers": _section(items["multipliers"], np.where(discrete_rows(problem), np.nan, found.duals)),
                 "values": list(zip(items["values"], problem.values(found.x, found.duals), strict=True)),
             }
 
