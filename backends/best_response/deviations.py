@@ -7,15 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gamec.backends.mcp.complementarity import cut_short, finished
-from gamec.backends.mcp.local import local_solution
-from gamec.compiler.problem.cases import case_responses
 from gamec.backends.core.scales import SMALL_MOVE, Scales
-from gamec.backends.mcp.complementarity import Complementarity, multiplier_floor
+from gamec.backends.mcp.complementarity import Complementarity, cut_short, finished, multiplier_floor
+from gamec.backends.mcp.local import local_solution
 from gamec.compiler.graph.evaluation import Values, scatter
 from gamec.compiler.graph.nodes import Node
 from gamec.compiler.graph.rounding import EPSILON, output_error, rounding_errors, usable
 from gamec.compiler.problem.blocks import blocks_of
+from gamec.compiler.problem.cases import case_responses
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats, Ints
 

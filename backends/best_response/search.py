@@ -10,8 +10,6 @@ import numpy as np
 from gamec.backends.best_response.candidates import Candidates
 from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.best_response.thresholds import crossings
-from gamec.backends.mcp.complementarity import finished
-from gamec.backends.mcp.local import local_solution
 from gamec.dsl.array_types import Bools, Floats
 
 _WORK = 6_000_000  # entries of the graph that each kind of sampling may compute

@@ -13,8 +13,6 @@ from gamec.backends.core.scales import UNDERFLOW
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import restart_point
 from gamec.backends.core.verdict import Gains
-from gamec.backends.mcp.complementarity import finished
-from gamec.backends.mcp.local import local_solution
 from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats

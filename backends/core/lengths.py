@@ -15,6 +15,7 @@ from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
 _NEGLIGIBLE = 1e-4  # of a variable's length: about how near to 0 a first-order method comes
+_CHANGED = 1e-2  # of an equation's terms
 _ROUNDS = 8
 _DEPTH = 3  # of auxiliary unknowns that are defined by others, and of void equations that pass a length on
 
@@ -24,11 +25,12 @@ def with_lengths(problem: Problem, x: Floats, duals: Floats, scales: Scales, tol
     equations, size = _Equations(problem, x, duals), problem.size
     is_negligible = ~problem.is_discrete | (x == 0)
     for turn in range(_ROUNDS + 1):
-        is_negligible &= turn < _ROUNDS
-        lengths, void_terms = equations.lengths(is_negligible)
-        if not (is_felt := is_negligible & (np.abs(x) > _NEGLIGIBLE * lengths)).any():
+        is_negligible &= (turn < _ROUNDS) | (x == 0)
+        lengths, void_terms, is_felt = equations.lengths(is_negligible)
+        if not is_felt.any():
             break
         is_negligible &= ~is_felt
+    lengths = np.where(is_negligible, lengths, np.minimum(lengths, np.abs(x) / _NEGLIGIBLE))
     units, weights = np.maximum(scales.units, lengths), problem.weights[problem.owner]
     slopes = np.maximum(scales.slopes, SMALL_MOVE * void_terms[:size] / weights)
     rows = np.maximum(scales.rows, void_terms[size : size + problem.rows])
@@ -94,8 +96,8 @@ class _Equations:
             felt[size:] = by_unknown[size:]
         return 1 / by_unknown[: self._problem.size]
 
-    def lengths(self, is_negligible: Bools) -> tuple[Floats, Floats]:
-        """Each variable's length, or 0; and for each void equation, the terms that such lengths make."""
+    def lengths(self, is_negligible: Bools) -> tuple[Floats, Floats, Bools]:
+        """Each variable's length, or 0; the terms that those make in each void equation; and who is not negligible."""
         problem, conditions, size = self._problem, self._conditions, self._problem.size
         z = np.concatenate([np.where(is_negligible, 0.0, self._z[:size]), self._z[size:]])
         rest = conditions.residual(conditions.plan.run(problem.binding, conditions.inputs(z, {})))
@@ -108,4 +110,20 @@ class _Equations:
             if np.isfinite(lengths).all() or not void_terms.any():
                 break
             lengths = np.where(np.isfinite(lengths), lengths, self._shortest_moves(void_terms))
-        return np.nan_to_num(lengths, posinf=0.0), void_terms
+        lengths, is_dropped = np.nan_to_num(lengths, posinf=0.0), z[:size] != self._z[:size]
+        if (is_felt := is_dropped & (np.abs(self._z[:size]) > _NEGLIGIBLE * lengths)).any():
+            return lengths, void_terms, is_felt
+        # Slopes say nothing of what happens on the way to 0, as where a payoff has levelled off.
+        is_changed = (
+            ~(np.abs(rest - self.field) <= _CHANGED * terms) & ~(is_void & (rest == 0)) & np.isfinite(self.field)
+        )
+        is_felt = is_dropped & self._appear_in(is_changed)
+        return lengths, void_terms, is_felt if is_felt.any() or not is_changed.any() else is_dropped
+
+    def _appear_in(self, equations: Bools) -> Bools:
+        jacobian, size = self._jacobian, len(self._z)
+        is_reached = np.pad(equations, (0, jacobian.width - size))
+        for _ in range(self._rounds):
+            found = np.bincount(jacobian.columns[is_reached[jacobian.rows]], minlength=jacobian.width) > 0
+            is_reached[size:] = found[size:]
+        return found[: self._problem.size]

@@ -38,7 +38,9 @@ class CaseResponses:
         flags, left, right = (o.take(values[o.node]) for o in (self._blocks.flags, *self._blocks.sides))
         is_tie = self._blocks.operators == "=="
         signs = np.where(np.where(is_tie, left < right, flags == 1), 1.0, -1.0)
-        return {self._signs: signs, **{given: values[node] for node, given in self._given.items()}}, is_tie & (flags == 1)
+        return {self._signs: signs, **{given: values[node] for node, given in self._given.items()}}, is_tie & (
+            flags == 1
+        )
 
 
 def case_responses(program: Program) -> CaseResponses:

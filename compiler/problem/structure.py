@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from gamec.dsl.array_types import Bools
 from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.program import SHARED
-from gamec.dsl.array_types import Floats
+from gamec.dsl.array_types import Bools, Floats
 
 
 def has_rows(problem: Problem) -> bool:
@@ -47,7 +46,7 @@ def discrete_rows(problem: Problem) -> Bools:
     pattern = Jacobian([program.constraints], [program.x])
     rows, columns = pattern.rows[pattern.rows < problem.rows], pattern.columns[pattern.rows < problem.rows]
     is_real = np.append(~problem.is_discrete, np.ones(pattern.auxiliaries, dtype=bool))
-    return ~program.is_read & (np.bincount(rows[is_real[columns]], minlength=problem.rows) == 0)
+    return np.where(program.is_read, False, np.bincount(rows[is_real[columns]], minlength=problem.rows) == 0)
 
 
 def row_weights(problem: Problem) -> Floats:

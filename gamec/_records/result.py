@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gamec.compiler.problem.structure import discrete_rows
 from gamec.backends.core.status import Status
 from gamec.backends.driver import Outcome
 from gamec.compiler.problem.problem import Problem
+from gamec.compiler.problem.structure import discrete_rows
 from gamec.dsl.array_types import Floats
 from gamec.dsl.labels import decode, is_text
 from gamec.dsl.model import Model, Table

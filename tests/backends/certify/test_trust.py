@@ -78,3 +78,14 @@ def test_a_row_whose_entries_differ_by_many_orders_is_not_called_infeasible():
     game = gamec.loads("""player firm { var a in [0, 3e-4]  var b in [0, 2e9]
         minimize sqrt(1e4 * a + 1) + sqrt(b / 1e9 + 1)  subject to 1e13 * a + b >= 4e9 }""")
     assert game.solve().variables == pytest.approx({"a": 3e-4, "b": 1e9}, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "point"),
+    [
+        ("player f[i in 1..2] { var x[i] >= 0  maximize 1e7 * x[i]^2.36 / sum(x^2.36) - 1e-4 * x[i] }", [0, 5.7e10]),
+        ("player f { var x in [0, 1e13]  maximize 5 * tanh(x) - 1e-3 * x }", 1000),
+    ],
+)
+def test_a_value_is_not_negligible_where_the_payoff_has_only_levelled_off(text, point):
+    assert gamec.loads(text).verify({"x": point}).status == "not_equilibrium"
