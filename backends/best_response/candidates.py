@@ -10,6 +10,7 @@ from gamec.backends.best_response.deviations import Deviations
 from gamec.dsl.array_types import Floats, Ints
 
 _STEPS = np.array([sign * 10.0**power for power in np.arange(-3, 3.5, 0.5) for sign in (1, -1)])[:, None]
+_NEGLIGIBLE = 1e4  # times its value: a variable with a longer unit has no size of its own
 _MAX_HESSIAN = 600
 _DISTANT = 10.0 ** np.array([-30, -20, -16, -12, -10, -8, -6, 6, 8, 10, 12, 16, 20, 30, 50, 100])
 
@@ -54,6 +55,9 @@ class Candidates:
         if per_decade > 1:
             rungs += [x - offsets, np.where(np.isfinite(upper), upper - offsets, x)]
             rungs += [offsets, -offsets] if ((lower < 0) & (upper > 0) & (x != 0)).any() else []
+        if (self._units > _NEGLIGIBLE * np.abs(x)).any():  # a unit that the model gives may be far from the action
+            plain = np.geomspace(1e-10, 1e12, 1 + 22 * max(1, per_decade // 2))[:, None]
+            rungs += [x + plain, *([x - plain] if (lower < x).any() else [])]
         return np.sort(np.clip(np.concatenate(rungs), lower, upper), axis=0)
 
     def one_at_a_time(self, ladder: Floats, limit: int, around: Floats | None = None) -> Iterator[Floats]:

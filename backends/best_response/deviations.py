@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gamec.backends.core.scales import SMALL_MOVE, Scales
+from gamec.backends.core.scales import SMALL_MOVE, UNDERFLOW, Scales
 from gamec.backends.mcp.complementarity import Complementarity, cut_short, finished, multiplier_floor
 from gamec.backends.mcp.local import local_solution
 from gamec.compiler.graph.evaluation import Values, scatter
@@ -216,8 +216,7 @@ class Deviations:
         """The gain that rounding alone can fake: from the last digit of x, and from errors in the slopes."""
         digits = 8 * EPSILON * np.abs(usable(self.gradient(self.x)) * self.x)
         faked = self.by_block(np.where(self.free, digits + self.slope_noise * SMALL_MOVE * np.abs(self.x), 0.0))
-        floor = EPSILON * self.by_block(np.where(self.free, self.magnitudes, 0.0))
-        return np.minimum(faked, _TRUSTED_NOISE * self.sizes) + floor
+        return np.minimum(faked, _TRUSTED_NOISE * self.sizes) + UNDERFLOW
 
     def _violations(self, rows: Floats) -> Floats:
         return np.where(self.is_priced, 0.0, np.where(self.is_equality, np.abs(rows), np.maximum(rows, 0.0)))

@@ -19,7 +19,8 @@ _MOST_WORK = 60_000_000  # for a game of many blocks, each of which needs some h
 _BOXES_EACH = 400
 _BATCH = 256
 _WIDE = 16.0  # a side whose ends differ by a larger factor is halved in its order of magnitude
-_NEAR_ZERO = 1e-3  # units: what an end at 0 counts as for that
+_NEAR_ZERO = 1e-3  # units: what an end at 0 counts as for that, until the other end is as near
+_LEAST = 1e-305
 
 
 @dataclass
@@ -47,9 +48,12 @@ class _Boxes:
 
 
 def _middle(lo: Floats, hi: Floats, units: Floats) -> Floats:
-    near, far = np.maximum(np.maximum(lo, -hi), _NEAR_ZERO * units), np.maximum(-lo, hi)
+    """In order of magnitude where the ends are far apart in that, and also ever closer to an end at 0."""
+    nearest, far = np.maximum(np.maximum(lo, -hi), 0.0), np.maximum(-lo, hi)
+    near = np.maximum(nearest, np.where(far > _NEAR_ZERO * units, _NEAR_ZERO * units, _LEAST))
     by_magnitude = np.where((lo < 0) & (hi > 0), 0.0, np.sign(lo + hi) * np.sqrt(near) * np.sqrt(far))
-    return np.where((far > _WIDE * near) & (far > _WIDE * units), by_magnitude, lo / 2 + hi / 2)
+    is_wide = (far > _WIDE * near) & ((far > _WIDE * units) | (far <= _NEAR_ZERO * units))
+    return np.where(is_wide, by_magnitude, lo / 2 + hi / 2)
 
 
 def bound_costs(enclosure: Enclosure, blocks: Bools, targets: Floats) -> tuple[Floats, Floats]:

@@ -27,6 +27,7 @@ from gamec.grammar.deadline import check_time, seconds_left
 MOST_OPERATIONS = 4000  # larger problems do not close, and take long to say so
 _TOLERANCE = 1e-7
 _LARGEST = 1e13  # SCIP takes 1e20 for infinite and 1e-9 for 0, and its cuts are poor long before
+_STEEPEST = 1e6  # of a function's argument: SCIP would not resolve a narrower feature
 _SMALLEST = 1e-7
 _LARGEST_EXPONENT = 12.0
 
@@ -198,6 +199,7 @@ class Translation:
             logarithm = self._atom(self._scip.log(a.expr), ARITHMETIC["log"](a.range), a.operations + 1)
             return total([logarithm, number(math.log(size))])
         if name in ("exp", "sin", "cos"):
+            self.is_well_scaled &= value.size <= _STEEPEST
             highest = value.range.hi.item()
             shift = highest - np.clip(highest, 0.0, _LARGEST_EXPONENT) if name == "exp" and highest < np.inf else 0.0
             value = total([value, number(-shift)])

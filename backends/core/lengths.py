@@ -16,6 +16,9 @@ from gamec.dsl.array_types import Bools, Floats
 
 _NEGLIGIBLE = 1e-4  # of a variable's length: about how near to 0 a first-order method comes
 _CHANGED = 1e-2  # of an equation's terms
+_STATIONARY = 1e-3  # of a slope's typical size
+_DECADES = 256  # by which a length may have to shrink
+_LASTING = 10.0  # a factor by which a second derivative may change over a small move
 _ROUNDS = 8
 _DEPTH = 3  # of auxiliary unknowns that are defined by others, and of void equations that pass a length on
 
@@ -30,13 +33,16 @@ def with_lengths(problem: Problem, x: Floats, duals: Floats, scales: Scales, tol
         if not is_felt.any():
             break
         is_negligible &= ~is_felt
+    lengths = equations.steadied(lengths)
+    is_negligible &= np.abs(x) <= _NEGLIGIBLE * lengths
     lengths = np.where(is_negligible, lengths, np.minimum(lengths, np.abs(x) / _NEGLIGIBLE))
     units, weights = np.maximum(scales.units, lengths), problem.weights[problem.owner]
     slopes = np.maximum(scales.slopes, SMALL_MOVE * void_terms[:size] / weights)
     rows = np.maximum(scales.rows, void_terms[size : size + problem.rows])
-    # The model's unit excuses the small gain that is in sight, and no other that a search may find further off.
+    # The model's unit excuses only the way to 0, and a slope that all but vanishes: no gain that lies further off.
     residual = equations.field[:size] / weights
     room = np.minimum(np.where(residual > 0, x - problem.lower, problem.upper - x), units)
+    room = np.where(np.abs(residual) <= _STATIONARY * slopes, room, 0.0)
     in_sight = np.nan_to_num(np.fmax(np.abs(residual) * room, scales.slopes * np.abs(x)), posinf=0.0)
     sizes = np.minimum(slopes * units, 2 * in_sight / max(tol, 1e-300))
     # Nor may a steep variable that is all but 0 cost much beside the terms that do count.
@@ -71,7 +77,9 @@ class _Equations:
         values = self._conditions.plan.run(problem.binding, self._conditions.inputs(self._z, {}))
         self.field = self._conditions.residual(values)
         entries = np.abs(jacobian.entries(values, problem.binding))
-        kept = np.isfinite(entries) & (entries > 0) & (np.arange(len(entries)) < len(entries) - jacobian.auxiliaries)
+        self._kept = kept = (
+            np.isfinite(entries) & (entries > 0) & (np.arange(len(entries)) < len(entries) - jacobian.auxiliaries)
+        )
         self._rows, self._columns, self._entries = jacobian.rows[kept], jacobian.columns[kept], entries[kept]
         self._crowds = np.bincount(self._rows, minlength=jacobian.width)[self._rows]  # their changes add up
         self._rounds = 1 + (_DEPTH if jacobian.has_chains else min(jacobian.auxiliaries, 1))
@@ -86,13 +94,14 @@ class _Equations:
             known[size:] = totals[size:]
         return totals[:size]
 
-    def _shortest_moves(self, terms: Floats) -> Floats:
+    def _shortest_moves(self, terms: Floats, entries: Floats | None = None) -> Floats:
         """By the equations that have terms; infinite for a variable that is in none of them."""
         size, felt = len(self._z), np.zeros(self._jacobian.width)
+        entries = self._entries if entries is None else entries
         felt[:size] = np.divide(1.0, terms, out=np.zeros(size), where=terms > 0)
         for _ in range(self._rounds):
             by_unknown = np.zeros(len(felt))
-            np.maximum.at(by_unknown, self._columns, felt[self._rows] * self._entries * self._crowds)
+            np.maximum.at(by_unknown, self._columns, felt[self._rows] * entries * self._crowds)
             felt[size:] = by_unknown[size:]
         return 1 / by_unknown[: self._problem.size]
 
@@ -104,6 +113,7 @@ class _Equations:
         terms = np.nan_to_num(np.fmin(np.abs(rest), self._all_terms) + self._terms(np.abs(z)), posinf=0.0)
         lower, upper = problem.declared_box
         lengths, is_void = np.minimum(self._shortest_moves(terms), upper - lower), terms == 0
+        self._last_terms = terms
         lengths[problem.is_discrete] = 0.0  # a step is never negligible
         for _ in range(_DEPTH + 1):
             void_terms = np.where(is_void, self._terms(np.nan_to_num(lengths, posinf=0.0)), 0.0)
@@ -119,6 +129,33 @@ class _Equations:
         )
         is_felt = is_dropped & self._appear_in(is_changed)
         return lengths, void_terms, is_felt if is_felt.any() or not is_changed.any() else is_dropped
+
+    def steadied(self, lengths: Floats) -> Floats:
+        """No longer than the slopes that gave them last. In the tail of an exponential they promise a vast length."""
+        problem, x = self._problem, self._z[: self._problem.size]
+        promised = self._shortest_moves(self._last_terms)
+        is_open = (lengths == promised) & (lengths > _LASTING * np.abs(x))
+        if self._jacobian.is_affine or not is_open.any():
+            return lengths
+        steps = np.where(problem.upper - x >= x - problem.lower, 1.0, -1.0) * np.where(
+            is_open, SMALL_MOVE * lengths, 0.0
+        )
+
+        def lasts(decades: Floats) -> Bools:
+            z = np.concatenate([x + steps * 10.0**-decades, self._z[len(x) :]])
+            values = self._conditions.plan.run(problem.binding, self._conditions.inputs(z, {}))
+            entries = np.abs(self._jacobian.entries(values, problem.binding))[self._kept]
+            drift: Floats = np.abs(np.log(self._shortest_moves(self._last_terms, entries) / promised))
+            is_kept: Bools = ~is_open | (drift <= np.log(_LASTING))
+            return is_kept
+
+        least = np.zeros(len(x))
+        most = np.where(lasts(least), 0.0, _DECADES)
+        while (most - least > 1).any():
+            middle = (least + most) / 2
+            is_lasting = lasts(middle)
+            least, most = np.where(is_lasting, least, middle), np.where(is_lasting, middle, most)
+        return lengths * 10.0**-most
 
     def _appear_in(self, equations: Bools) -> Bools:
         jacobian, size = self._jacobian, len(self._z)

@@ -85,6 +85,9 @@ def test_a_row_whose_entries_differ_by_many_orders_is_not_called_infeasible():
     [
         ("player f[i in 1..2] { var x[i] >= 0  maximize 1e7 * x[i]^2.36 / sum(x^2.36) - 1e-4 * x[i] }", [0, 5.7e10]),
         ("player f { var x in [0, 1e13]  maximize 5 * tanh(x) - 1e-3 * x }", 1000),
+        ("player f { var x >= 0  maximize (x - 2.2e8) / (1 + exp(1.14e-7 * x - 26)) }", 2),
+        ("player f { var x >= 0  maximize 5 * exp(-10 * (x - 3)^2) - x }", 0),
+        ("player f { var x[1..5] >= 0  maximize 5 * exp(-10 * (x[1] - 3)^2) - sum(x)^1.1 - x[1] / 9 }", [0] * 5),
     ],
 )
 def test_a_value_is_not_negligible_where_the_payoff_has_only_levelled_off(text, point):
