@@ -37,11 +37,17 @@ def first_point(problem: Problem, given: Floats) -> Floats:
     return problem.project(np.where(np.isnan(given), central_point(problem), given))
 
 
-def random_point(problem: Problem, rng: np.random.Generator, spread: float = 1.0) -> Floats:
+def random_point(
+    problem: Problem,
+    rng: np.random.Generator,
+    spread: float = 1.0,
+    centre: Floats | None = None,
+    units: Floats | float = 1.0,
+) -> Floats:
     """Uniform in a modest interval; otherwise about `spread` times as far from the centre as that is from 0."""
-    lower, upper, centre = problem.lower, problem.upper, central_point(problem)
-    reach = spread * np.maximum(1.0, np.abs(centre))
-    modest = upper - lower <= _WIDE * np.maximum(1.0, np.abs(centre))
+    lower, upper, centre = problem.lower, problem.upper, central_point(problem) if centre is None else centre
+    sizes = np.maximum(units, np.abs(centre))
+    reach, modest = spread * sizes, upper - lower <= _WIDE * sizes
     low = np.where(modest, lower, np.maximum(lower, centre - reach))
     x = low + rng.uniform(0.001, 0.999, problem.size) * (
         np.where(modest, upper, np.minimum(upper, centre + reach)) - low
@@ -54,9 +60,16 @@ def random_point(problem: Problem, rng: np.random.Generator, spread: float = 1.0
     return problem.project(x)
 
 
-def restart_point(problem: Problem, rng: np.random.Generator, attempt: int, decades: int = 3) -> Floats:
+def restart_point(
+    problem: Problem,
+    rng: np.random.Generator,
+    attempt: int,
+    decades: int = 3,
+    centre: Floats | None = None,
+    units: Floats | float = 1.0,
+) -> Floats:
     """A model's scale is unknown, so successive attempts spread 1, 10, 100, ... times as far, and begin again."""
-    return random_point(problem, rng, 10.0 ** (attempt % decades))
+    return random_point(problem, rng, 10.0 ** (attempt % decades), centre, units)
 
 
 def multistart(

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from gamec.backends.mcp.linear import Factors, Matrix, Pattern
+from gamec.backends.mcp.units import model_units
 from gamec.compiler.graph.evaluation import Values
+from gamec.compiler.graph.magnitudes import Magnitudes
 from gamec.compiler.problem.conditions import Conditions, Inputs
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _HUGE = 1e150  # counts as infinite: a product of two would overflow
-_AUXILIARY_DEPTH = 3  # sums within sums through which sizes are passed on
+_LEAST_STAKE = 1e-6  # of its player's average
+_CLOSE = 1e-4  # units from a bound
 
 
 @dataclass
@@ -62,10 +66,10 @@ class Complementarity:
         self.is_frozen = self.lower == self.upper
         self._has_frozen = bool(self.is_frozen.any())
         self.units = self.weights = np.ones(self.size)
-        self.least_units: Floats | None = None  # of the strategies, where better ones than 1 are known
         self.evaluations = 0
         self._pull: tuple[Floats, Floats] | None = None
-        self._entry_scales: Floats | float = 1.0
+        self._all_scales: tuple[Floats, Floats] | None = None  # weights and units, the auxiliaries' too
+        self._entry_scales: Floats | None = None
         self._matrix: tuple[Floats, Matrix] | None = None
 
     @classmethod
@@ -81,6 +85,11 @@ class Complementarity:
         program = problem.program
         return cls.of_rows(problem, program.conditions, (problem.lower, problem.upper), program.is_equality, {})
 
+    @cached_property
+    def least_units(self) -> Floats:
+        """Of the strategies: the model's own, unless a caller who knows better sets them."""
+        return model_units(self.problem)
+
     @property
     def is_affine(self) -> bool:
         return self.conditions.jacobian.is_affine
@@ -90,7 +99,9 @@ class Complementarity:
         known = self.conditions.spans[1].stop
         lower, upper = self.lower[:known].copy(), self.upper[:known].copy()
         lower[positions] = upper[positions] = values
-        return Complementarity(self.problem, self.conditions, lower, upper, self.given)
+        frozen = Complementarity(self.problem, self.conditions, lower, upper, self.given)
+        frozen.least_units = self.least_units
+        return frozen
 
     def pull_towards(self, centre: Floats | None, strength: Floats | None = None) -> None:
         """Add strength * (x - centre) to the players' gradients: a proximal term."""
@@ -103,7 +114,7 @@ class Complementarity:
 
     def pull_to_nearest(self, x: Floats) -> None:
         """A system has nothing to minimise, so ask for its solution that is relatively nearest to x."""
-        self.pull_towards(x, 1 / np.maximum(1.0, np.abs(x)) ** 2)
+        self.pull_towards(x, 1 / np.maximum(self.least_units, np.abs(x)) ** 2)
 
     def split(self, point: Point) -> tuple[Floats, Floats]:
         """The strategies and the multipliers."""
@@ -148,72 +159,92 @@ class Complementarity:
             )
         return point.entries
 
-    def rescale(self, point: Point, least: Floats | None = None) -> None:
+    def rescale(self, point: Point, least: Floats | None = None, *, evenly: bool = False) -> None:
         """Choose units in which, at this point, the unknowns and the terms of each equation are about 1.
 
-        `least` gives the strategies' smallest units, which are otherwise 1.
+        `least` replaces `least_units` this once, and may go on to the multipliers. `evenly` gives each of a player's
+        variables and rows at least its average stake, so that equal scaled products mean the usual central path.
         """
         jacobian, count, size = self.conditions.jacobian, self.strategies, self.size
-        rows, columns, entries = jacobian.rows, jacobian.columns, np.abs(self._entries(point))
-        entries[len(entries) - jacobian.auxiliaries :] = 0.0
-        multipliers = self.conditions.spans[1]
-        rounds = _AUXILIARY_DEPTH if jacobian.has_chains else min(jacobian.auxiliaries, 1)
-        units = np.zeros(jacobian.width)
-        least = self.least_units if least is None else least
-        floors = 1.0 if least is None else np.concatenate([least, np.full(size - count, least.min())])
-        units[:size] = np.minimum(np.maximum(floors, np.abs(point.z)), self.upper - self.lower)
-        units[multipliers] = np.abs(point.z[multipliers])
-        # The curvature of x log(x) just off its bound holds only over the distance to that bound.
-        room = np.minimum(point.z - self.lower, self.upper - point.z)[:count] / np.maximum(units[:count], 1e-300)
-        if (is_close := (room > 0) & (room < 1e-4)).any():
-            own = np.flatnonzero((rows == columns) & (rows < count))
-            entries[own] *= np.where(is_close, 1e4 * room, 1.0)[rows[own]]
-        for _ in range(rounds + 1):
-            sizes = np.bincount(rows, entries * units[columns], jacobian.width).astype(np.float64)
-            units[size:] = sizes[size:]
+        multipliers, least = self.conditions.spans[1], self.least_units if least is None else least
+        units = np.abs(point.z)
+        units[: len(least)] = np.maximum(units[: len(least)], least)
+        units[:count] = np.minimum(units[:count], (self.upper - self.lower)[:count])
+        magnitudes = Magnitudes(jacobian, self._lasting_entries(point, units))
+        if size > multipliers.stop:
+            units[multipliers.stop :][self._is_share] = 1.0
+            levels, rows = self.conditions.levels
+            np.maximum.at(units, levels, magnitudes.terms(units)[rows])
+        sizes = magnitudes.terms(units)
         sizes[:size] += np.abs(point.field)
         if self._pull:
             sizes[:count] += self._pull[1] * units[:count]
-        units[:count][self.is_frozen[:count]] = 1.0
-        sizes[:count] = self._with_floor(sizes[:count] * units[:count]) / units[:count]
+        stakes, is_frozen = self._stakes(sizes[:count] * units[:count], evenly), self.is_frozen[:count]
+        sizes[:count] = stakes / np.where(is_frozen, least[:count], units[:count])
         if multipliers.stop > count:
             # A multiplier's unit is the least that makes itself felt in some player's gradient.
-            felt = np.zeros(jacobian.width)
-            felt[:count] = np.where(self.is_frozen[:count], 0.0, 1 / sizes[:count])
-            later = np.flatnonzero(columns >= count)
-            later_rows, later_columns, later_entries = rows[later], columns[later], entries[later]
-            later_entries *= np.bincount(later_rows, minlength=jacobian.width)[later_rows]  # they add up
-            for _ in range(rounds + 1):
-                felt[count:size] = 0.0
-                np.maximum.at(felt, later_columns, felt[later_rows] * later_entries)
-            fallback = np.median(sizes[:count] * units[:count]) / np.where(
-                sizes[multipliers] > 0, sizes[multipliers], 1.0
-            )
-            smallest = np.divide(1.0, felt[multipliers], out=fallback, where=felt[multipliers] > 0)
+            if evenly:
+                with np.errstate(all="ignore"):
+                    row_stakes = magnitudes.terms(units[:count] * stakes) / magnitudes.terms(units[:count])
+                    smallest = row_stakes[multipliers] / sizes[multipliers]
+            else:
+                smallest = magnitudes.shortest_moves(np.where(is_frozen, 0.0, sizes[:count]))[multipliers]
+            if (is_unfelt := ~np.isfinite(smallest)).any():
+                row_sizes = sizes[multipliers][is_unfelt]
+                smallest[is_unfelt] = np.median(stakes) / np.where(row_sizes > 0, row_sizes, 1.0)
             units[multipliers] = np.maximum(units[multipliers], smallest)
+        units[:count][is_frozen] = least[:count][is_frozen]
+        units = np.concatenate([units, sizes[size:]])
         units, weights = np.where(units > 0, units, 1.0), 1 / np.where(sizes > 1e-300, sizes, 1.0)
-        self.units, self.weights, self._entry_scales = units[:size], weights[:size], weights[rows] * units[columns]
-        self._matrix = None
+        self.units, self.weights = units[:size], weights[:size]
+        self._all_scales, self._entry_scales, self._matrix = (weights, units), None, None
 
-    def _with_floor(self, sizes: Floats) -> Floats:
-        """A gradient that happens to vanish here takes its size from the player's others, or from other players'."""
-        owner = self.problem.owner
-        largest = np.zeros(self.problem.players)
-        np.maximum.at(largest, owner, sizes)
-        if not largest.all():
-            largest[largest == 0] = np.median(largest[largest > 0]) if largest.any() else 1.0
-        return np.where(sizes > 0, np.maximum(sizes, 1e-6 * largest[owner]), largest[owner])
+    @property
+    def _is_share(self) -> Bools:
+        """Among the unknowns after the multipliers: the weights of a kink's subgradient, which have no unit."""
+        first = self.conditions.spans[1].stop
+        is_share = np.ones(self.size - first, dtype=bool)
+        is_share[self.conditions.levels[0] - first] = False
+        return is_share
+
+    def _lasting_entries(self, point: Point, units: Floats) -> Floats:
+        """Without signs. The curvature of x log(x) just off its bound holds only over the distance to that bound."""
+        jacobian, count, entries = self.conditions.jacobian, self.strategies, np.abs(self._entries(point))
+        x = point.z[:count]
+        room = np.minimum(x - self.lower[:count], self.upper[:count] - x) / np.maximum(units[:count], 1e-300)
+        if not self.is_affine and (is_close := (room > 0) & (room < _CLOSE)).any():
+            own = np.flatnonzero((jacobian.rows == jacobian.columns) & (jacobian.rows < count))
+            entries[own] *= np.where(is_close, room / _CLOSE, 1.0)[jacobian.rows[own]]
+        return entries
+
+    def _stakes(self, stakes: Floats, evenly: bool) -> Floats:
+        """A gradient that happens to vanish here takes its stake from the player's others, or from other players'."""
+        owner, players = self.problem.owner, self.problem.players
+        if players == len(stakes) and stakes.all():
+            return stakes
+        means = np.bincount(owner, stakes, players) / np.maximum(np.bincount(owner, stakes > 0, players), 1)
+        if not means.all():
+            means[means == 0] = np.median(means[means > 0]) if means.any() else 1.0
+        return np.maximum(stakes, np.where(evenly | (stakes == 0), 1.0, _LEAST_STAKE) * means[owner])
 
     def factorize(self, point: Point, diagonal: Floats, *, share: float = 1.0, held: Bools | None = None) -> Factors:
         """Factors of share * J + diagonal, scaled. The rows `held` are those of the identity instead."""
         entries = self._entries(point)
         if self._matrix is None or self._matrix[0] is not entries:  # a constant Jacobian is one array throughout
-            self._matrix = entries, self._pattern().matrix(entries * self._entry_scales)
+            self._matrix = entries, self._pattern().matrix(self._scaled(entries))
         if self._pull:
             diagonal = diagonal.copy()
             diagonal[: self.strategies] += share * self._pull[1] * (self.units * self.weights)[: self.strategies]
         held = self.is_frozen if held is None else held | self.is_frozen
         return Factors(self._matrix[1], diagonal, share if abs(share) > 1e-12 else 1e-12, held)
+
+    def _scaled(self, entries: Floats) -> Floats:
+        if self._all_scales is None:
+            return entries
+        if self._entry_scales is None:
+            (weights, units), jacobian = self._all_scales, self.conditions.jacobian
+            self._entry_scales = weights[jacobian.rows] * units[jacobian.columns]
+        return entries * self._entry_scales
 
     def held(self, point: Point, residual: Floats) -> Bools:
         """The active set: where the natural residual is the distance to a bound, rather than F."""
@@ -230,7 +261,9 @@ class Complementarity:
             has_pivot = np.zeros(jacobian.width, dtype=bool)
             has_pivot[: self.size] = np.isfinite(self.lower) | np.isfinite(self.upper)
             has_pivot[jacobian.rows[jacobian.rows == jacobian.columns]] = True
-            cache["pattern"] = Pattern(jacobian.width, jacobian.rows, jacobian.columns, has_pivot)
+            cache["pattern"] = Pattern(
+                jacobian.width, jacobian.rows, jacobian.columns, has_pivot, self.problem.owner, jacobian.auxiliaries
+            )
         pattern = cache["pattern"]
         assert isinstance(pattern, Pattern)
         return pattern

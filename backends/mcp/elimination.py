@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gamec.backends.mcp.factorization import Singular, Solve, SparseSolver, dense_solver
+from gamec.backends.mcp.clusters import clusters_first, schur_complement
+from gamec.backends.mcp.factorization import DENSE, MAX_DENSE, BandSolver, Singular, Solve, dense_solver, suits_dense
 from gamec.compiler.graph.nodes import as_slice
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-_DENSE = 400  # rows of a complement, up to which dense LU beats sparse
-_MAX_DENSE = 6000  # rows: a dense matrix of this order takes about 300 MB
+_HEAVY = 2500  # products in one unknown's elimination, from which it may be part of a dense block
 _SYMMETRIC_FROM = 100  # rows, below which the test for symmetry costs more than it saves
+_HEAVY_SHARE = 0.1  # of that block's products: BLAS is faster than sparse products by more than the inverse
+_CORE_TO_BORDER = 3  # with a smaller core, sparse LU of the whole fills in little
+_WEAK = 0.05  # of the border's diagonal: a smaller term is left to the Krylov method
+_PROBES = 4  # enough for an order of magnitude
 _PINNED_PIVOT = 1e-30  # an unknown that is held on its bound adds nothing to the complement
 
 
@@ -39,7 +44,9 @@ class _Block:
 
 
 class Elimination:
-    def __init__(self, size: int, rows: Ints, columns: Ints, has_pivot: Bools) -> None:
+    def __init__(
+        self, size: int, rows: Ints, columns: Ints, has_pivot: Bools, variables: int, is_linking: Callable[[], Bools]
+    ) -> None:
         self.size = size
         on_diagonal = rows == columns
         self.on_diagonal, off = np.flatnonzero(on_diagonal), np.flatnonzero(~on_diagonal)
@@ -47,10 +54,18 @@ class Elimination:
         rows, columns = rows[off], columns[off]
         is_gone = _independent_set(size, rows, columns, has_pivot)
         gone, kept = np.flatnonzero(is_gone), np.flatnonzero(~is_gone)
+        self.core = 0  # if the complement is an arrow, how many of the kept unknowns come before its border
+        self.is_dense = len(kept) <= MAX_DENSE and len(kept) * len(gone) <= 3 * len(off)
+        self.is_dense &= len(kept) <= DENSE or len(kept) ** 2 <= 2 * len(off)
+        if len(kept) > DENSE and not self.is_dense:
+            is_border = is_linking()[kept]
+            if 0 < is_border.sum() <= len(kept) / _CORE_TO_BORDER:
+                kept, self.core = kept[np.argsort(is_border, kind="stable")], int((~is_border).sum())
         self.gone, self.kept = as_slice(gone) or gone, as_slice(kept) or kept
+        self.has_pivot = has_pivot[kept] & (kept < variables)
         place = np.empty(size, dtype=np.intp)
         place[gone], place[kept] = np.arange(len(gone)), np.arange(len(kept))
-        self.is_dense = len(kept) <= _MAX_DENSE and len(kept) * len(gone) <= 3 * len(off)
+        self.heavy = gone[:0] if self.is_dense else _heavy(size, rows, columns, gone)
         from_gone, to_gone = is_gone[rows], is_gone[columns]
 
         def block(mask: Bools, height: int, width: int) -> _Block:
@@ -62,7 +77,7 @@ class Elimination:
             block(to_gone, len(kept), len(gone)),
             block(~(from_gone | to_gone), len(kept), len(kept)),
         )
-        self.sparse_solver = SparseSolver()
+        self.band_solver = BandSolver()
 
     def matrix(self, entries: Floats) -> BlockMatrix:
         return BlockMatrix(self, entries)
@@ -110,17 +125,76 @@ class BlockMatrix:
     def _complement(self, inverse: Floats, diagonal: Floats) -> Solve:
         if self._plan.is_dense:
             schur = self._corner - self._through_gone(inverse)
-        else:
-            from scipy.sparse import diags_array
+            schur[np.diag_indices(len(diagonal))] += diagonal
+            return dense_solver(schur)
+        schur, plan = self._sparse_complement(inverse, diagonal), self._plan
+        if suits_dense(schur):
+            return dense_solver(schur.toarray())
+        return (
+            plan.band_solver.factorize(schur)
+            or (self._arrow(schur, inverse, diagonal) if plan.core else None)
+            or clusters_first(schur, plan.has_pivot)
+        )
 
-            below = self._below.copy()
-            below.data *= inverse[below.indices]
-            schur = self._corner - below @ self._right
-            if len(diagonal) > _DENSE and schur.nnz <= 0.08 * len(diagonal) ** 2:
-                return self._plan.sparse_solver.factorize((schur + diags_array(diagonal)).tocsr())
-            schur = schur.toarray()
-        schur[np.diag_indices(len(diagonal))] += diagonal
-        return dense_solver(schur)
+    def _arrow(self, schur: Any, inverse: Floats, diagonal: Floats) -> Solve | None:
+        from gamec.backends.mcp.arrow import Arrow, Core
+
+        core = Core(schur[: self._plan.core, : self._plan.core])
+        is_working = self._compliance(inverse, core.solve) * self._border_stiffness(diagonal) > _WEAK
+        precondition = core.border_solver(self._sparse_complement(inverse * is_working, diagonal))
+        return Arrow(schur, core, precondition).solve if precondition else None
+
+    def _sparse_complement(self, inverse: Floats, diagonal: Floats) -> Any:
+        heavy, below = self._plan.heavy, self._below.copy()
+        light = inverse.copy()
+        light[heavy] = 0.0
+        below.data *= light[below.indices]
+        below.eliminate_zeros()
+        through = below @ self._right
+        return schur_complement(
+            self._corner, through + self._through_heavy(inverse) if len(heavy) else through, diagonal
+        )
+
+    @cached_property
+    def _heavy_blocks(self) -> tuple[Ints, Floats, Ints, Floats]:
+        below, right = self._below[:, self._plan.heavy], self._right[self._plan.heavy]
+        rows, columns = np.flatnonzero(np.diff(below.indptr)), np.unique(right.indices)
+        return rows, below[rows].toarray(), columns, right[:, columns].toarray()
+
+    def _through_heavy(self, inverse: Floats) -> Any:
+        """A dense matrix of data in a sparse model goes through BLAS."""
+        from scipy.sparse import csr_array
+
+        rows, below, columns, right = self._heavy_blocks
+        inverse, counts = inverse[self._plan.heavy], np.zeros(self._corner.shape[0] + 1, dtype=np.int32)
+        felt, counts[rows + 1] = np.abs(inverse) > _PINNED_PIVOT, len(columns)
+        product = (below[:, felt] * inverse[felt]) @ right[felt]
+        return csr_array(
+            (product.ravel(), np.tile(columns, len(rows)), counts.cumsum(dtype=np.int32)), self._corner.shape
+        )
+
+    def _compliance(self, inverse: Floats, solve_core: Solve) -> Floats:
+        """How far each unknown that is gone yields to a push while the border stands still, estimated by probes.
+
+        It is small for a variable that is near a bound, or that its player's equations determine. The others are the
+        working set. With H the inverse without the border, H D H = H, so diag(H) is the variance of H sqrt(D) noise.
+        """
+        core, noise = self._plan.core, np.random.default_rng(0).random((len(inverse), _PROBES)) - 0.5
+        own = noise * np.sqrt(12 / _PROBES * np.abs(inverse))[:, None]
+        own += inverse[:, None] * (self._right[:, :core] @ solve_core(self._below[:core] @ own))
+        return np.einsum("ij,ij->i", own, own)  # type: ignore[no-any-return]
+
+    def _border_stiffness(self, diagonal: Floats) -> Floats:
+        """What each unknown that is gone would add to the border, beside the diagonal there, if it yielded by 1."""
+        core = self._plan.core
+        right, below = abs(self._right[:, core:]), abs(self._below[core:])
+        corner, ones = abs(self._corner), np.ones(len(diagonal))
+        # In the border's own units a row and its column may differ in size, though only their product counts.
+        down, across = right.sum(axis=0) + (ones @ corner)[core:], below.sum(axis=1) + (corner @ ones)[core:]
+        balance = np.sqrt(np.maximum(down, 1e-100) / np.maximum(across, 1e-100))
+        root = np.sqrt(np.maximum(np.abs(diagonal[core:]), 1e-100))
+        felt: Floats = np.maximum(right @ (1 / (balance * root)), (balance / root) @ below) ** 2
+        return felt
 
     def factorize(self, diagonal: Floats) -> Solve:
         gone, kept = self._plan.gone, self._plan.kept
@@ -139,12 +213,24 @@ class BlockMatrix:
         return solve
 
 
+def _heavy(size: int, rows: Ints, columns: Ints, gone: Ints) -> Ints:
+    """Which of the unknowns that are gone have long rows and columns, if together those make dense blocks."""
+    across, down = np.bincount(rows, minlength=size)[gone], np.bincount(columns, minlength=size)[gone]
+    heavy = np.flatnonzero(across * down >= _HEAVY)
+    if not len(heavy):
+        return heavy
+    is_heavy = np.zeros(size, dtype=bool)
+    is_heavy[gone[heavy]] = True
+    width, height = (np.count_nonzero(np.bincount(b[is_heavy[a]])) for a, b in ((rows, columns), (columns, rows)))
+    return heavy if _HEAVY_SHARE * width * height <= np.mean(across[heavy] * down[heavy]) else heavy[:0]
+
+
 def _independent_set(size: int, rows: Ints, columns: Ints, candidates: Bools) -> Bools:
     """Unknowns with no entry between them, those of low degree first, and none whose elimination would fill much."""
     across, down = np.bincount(rows, minlength=size), np.bincount(columns, minlength=size)
     rank = np.empty(size, dtype=np.int32)
     rank[np.argsort(across + down, kind="stable")] = np.arange(size)
-    chosen, undecided = np.zeros(size, dtype=bool), candidates & (np.maximum(across, down) <= _MAX_DENSE)
+    chosen, undecided = np.zeros(size, dtype=bool), candidates & (np.maximum(across, down) <= MAX_DENSE)
     for _ in range(4):
         if not undecided.all():
             live = np.flatnonzero(undecided[rows] & undecided[columns])

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gamec.backends.core.progress import Awaited
 from gamec.backends.core.threads import THREADED, one_thread
 from gamec.dsl.array_types import Floats, Ints
 
 Solve = Callable[[Floats], Floats]
 SMALL = 120  # up to here NumPy alone is quicker than importing SciPy
+DENSE = 400  # rows, up to which dense LU beats sparse
+_FULL = 0.08  # the share of nonzeros from which it does at any size
+MAX_DENSE = 6000  # rows: a dense matrix of this order takes about 300 MB
+_LONG_SPARSE = 3000  # rows, from which a sparse LU that fills in can take seconds
+_PIVOT_THRESHOLD = 1e-6  # of its row: a pivot off the diagonal spoils the ordering, so it is a last resort
 _MAX_BAND = 100  # the half-width up to which a band is factorized as one
 _MAX_BORDER_ENTRIES = 5e7  # of the dense border: 400 MB
 
@@ -24,8 +30,11 @@ class Singular(Exception):
 def _lapack(name: str, size: int, *arguments: Any, **options: Any) -> Any:
     from scipy.linalg import lapack
 
-    with one_thread() if size < THREADED else nullcontext():
-        return getattr(lapack, name)(*arguments, **options)
+    call = partial(getattr(lapack, name), *arguments, **options)
+    if size >= THREADED:
+        return Awaited(f"factorizing {size:,} dense equations", call).result
+    with one_thread():
+        return call()
 
 
 def dense_solver(matrix: Floats) -> Solve:
@@ -48,45 +57,67 @@ def dense_solver(matrix: Floats) -> Solve:
     return solve
 
 
-class SparseSolver:
-    """For a series of CSR matrices of about one pattern. Rows that touch most others are kept as a dense border."""
+def suits_dense(matrix: Any) -> bool:
+    return bool(matrix.shape[0] <= DENSE or matrix.nnz > _FULL * matrix.shape[0] ** 2)
+
+
+def sparse_solver(matrix: Any) -> Solve:
+    from scipy.sparse.linalg import splu
+
+    size = matrix.shape[0]
+    # Panels and relaxed supernodes only pay where the factors have dense parts.
+    tuning = {} if size > _LONG_SPARSE else {"relax": 1, "panel_size": 1}
+    call = partial(splu, matrix.T, "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True}, **tuning)
+    try:
+        if size <= _LONG_SPARSE:
+            return partial(call().solve, trans="T")
+        factors = Awaited(f"factorizing {size:,} sparse equations", call)
+    except RuntimeError:
+        raise Singular from None
+    return lambda right: factors.result.solve(right, trans="T")
+
+
+def bordered_solver(matrix: Any, factorize: Callable[[Any], Solve]) -> Solve:
+    """Rows of a CSR matrix that touch most others are kept as a dense border, and `factorize` gets the rest."""
+    size = matrix.shape[0]
+    degree = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size))
+    is_border = degree > 50 + 5 * np.sqrt(size)
+    if not 0 < is_border.sum() * size <= _MAX_BORDER_ENTRIES or is_border.all():
+        return factorize(matrix)
+    border, core = np.flatnonzero(is_border), np.flatnonzero(~is_border)
+    upper, lower = matrix[core], matrix[border]
+    solve_core = factorize(upper[:, core])
+    below, beside = lower[:, core], solve_core(upper[:, border].toarray())
+    solve_corner = dense_solver(lower[:, border].toarray() - below @ beside)
+
+    def solve(right: Floats) -> Floats:
+        solution, first = np.empty(size), solve_core(right[core])
+        solution[border] = solve_corner(right[border] - below @ first)
+        solution[core] = first - beside @ solution[border]
+        return solution
+
+    return solve
+
+
+class _TooWide(Exception):
+    pass
+
+
+class BandSolver:
+    """For a series of CSR matrices of about one pattern, as long as they reorder to a narrow band."""
 
     def __init__(self) -> None:
         self._order: Ints | None = None
         self._is_banded = True
 
-    def factorize(self, matrix: Any) -> Solve:
-        size = matrix.shape[0]
-        degree = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size))
-        is_border = degree > 50 + 5 * np.sqrt(size)
-        if not 0 < is_border.sum() * size <= _MAX_BORDER_ENTRIES or is_border.all():
-            return self._core(matrix)
-        border, core = np.flatnonzero(is_border), np.flatnonzero(~is_border)
-        upper, lower = matrix[core], matrix[border]
-        solve_core = self._core(upper[:, core])
-        below, beside = lower[:, core], solve_core(upper[:, border].toarray())
-        solve_corner = dense_solver(lower[:, border].toarray() - below @ beside)
-
-        def solve(right: Floats) -> Floats:
-            solution, first = np.empty(size), solve_core(right[core])
-            solution[border] = solve_corner(right[border] - below @ first)
-            solution[core] = first - beside @ solution[border]
-            return solution
-
-        return solve
-
-    def _core(self, matrix: Any) -> Solve:
-        from scipy.sparse.linalg import splu
-
-        if self._is_banded and (banded := self._banded(matrix)):
-            return banded
+    def factorize(self, matrix: Any) -> Solve | None:
         try:
-            factors = splu(matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise Singular from None
-        return lambda right: factors.solve(right, trans="T")
+            return bordered_solver(matrix, self._banded) if self._is_banded else None
+        except _TooWide:
+            self._is_banded = False
+            return None
 
-    def _banded(self, matrix: Any) -> Solve | None:
+    def _banded(self, matrix: Any) -> Solve:
         """Chains in time or space reorder to a narrow band, where LAPACK is several times faster than SuperLU."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -103,8 +134,7 @@ class SparseSolver:
             if width <= _MAX_BAND and width * size <= 10 * matrix.nnz:
                 break
         else:
-            self._is_banded = False
-            return None
+            raise _TooWide
         balance = 1 / np.maximum(np.bincount(rows, np.abs(matrix.data), size), 1e-300)
         band = np.zeros((size, 3 * width + 1))
         band[columns, 2 * width + offsets] = matrix.data * balance[rows]

@@ -10,12 +10,23 @@ import numpy as np
 from gamec.backends.mcp.active_set import active_set
 from gamec.backends.mcp.complementarity import Complementarity, Point, Steps
 from gamec.backends.mcp.linear import Factors, Singular
-from gamec.dsl.array_types import Floats
+from gamec.dsl.array_types import Bools, Floats
 
 _MAX_STEPS = 200
 _PATIENCE = 15  # steps that do not cut the merit by a tenth
 _CORRECTORS = 4
 _FIRST_PRODUCT = 0.3  # of each slack and its multiplier, in units: well inside, so that steps are long
+_SHALLOW, _DEEP = 0.01, 0.3  # units inside the bounds: from a start that may be good, and from one that is not
+_STEEP = 10.0  # a scaled residual that shows a start to be too deep for the curvature
+_BLOCKED = 0.05  # a first step that is cut to less than this shows that the units are too small
+_ENLARGEMENTS, _GROWN = 3, 3.0
+_MOST_GROWTH, _MOST_DUAL_GROWTH = 1e4, 10.0  # a step from an infeasible point overstates the multipliers
+_EARLY, _FAR = 3, 10.0  # steps, and units
+_FINISHED = 1e-11  # a larger residual after the active set's steps shows a wrong guess
+_STALLED, _LAST_PATIENCE = 1e-8, 4  # from this merit on, it is rounding that holds the steps up
+_CLOSING = 0.3  # below a half, so that a bound whose slack and multiplier both vanish counts as holding
+_ROUNDING = 1e-14  # an imbalance that no step can remove
+_LEAST_MERIT = 1e-22  # slacks and multipliers of 1e-11 have come apart by then
 _FINISH_FROM = 1e-6  # the merit from which the active set is worth a guess
 
 
@@ -59,52 +70,96 @@ def _state(system: Complementarity, bounds: _Bounds, point: Point, slacks: Float
         taken = np.clip(duals + bounds.sign * unbalanced[bounds.at], duals / 4, duals * 4)
         duals = np.where(slacks < 0.1 * np.minimum(duals, 1.0), taken, duals)
         unbalanced = field - bounds.spread(bounds.sign * duals)
-    imbalance = np.linalg.norm(unbalanced) / np.sqrt(system.size)
+    imbalance = max(np.linalg.norm(unbalanced) / np.sqrt(system.size) - _ROUNDING, 0.0)
     return _State(point, slacks, duals, field, float(imbalance), float(slacks @ duals) / max(len(slacks), 1))
 
 
-def _inside(system: Complementarity, point: Point) -> Point | None:
-    """The point moved off its bounds: the strategies a little, the multipliers by a whole unit."""
+def _inside(system: Complementarity, point: Point, depth: float) -> Point | None:
+    """The point moved off its bounds: the strategies by up to `depth` units, the multipliers by half a unit."""
     room = np.minimum(system.units, system.upper - system.lower)
-    for share in (1.0, 1e-2, 1e-5, 1e-9):
-        margin = room * np.where(np.arange(system.size) < system.strategies, 0.01 * share, 0.5 * share)
+    for share in (1.0, 1e-1, 1e-2, 1e-5, 1e-9):
+        margin = room * np.where(np.arange(system.size) < system.strategies, depth * share, 0.5 * share)
         z = np.clip(point.z, system.lower + margin, system.upper - margin)
-        if found := point if np.array_equal(z, point.z) else system.at(z):
+        found = point if np.array_equal(z, point.z) else system.at(z)
+        if found and (depth * share <= _SHALLOW or np.abs(system.weights * found.field).max() < _STEEP):
             return found
     return None
 
 
-def interior_point(system: Complementarity, start: Point) -> Steps:
-    point = _inside(system, start)
+def _first_state(system: Complementarity, bounds: _Bounds, start: Point, depth: float) -> _State | None:
+    point = _inside(system, start, depth)
     if point is None:
-        return start, False
-    bounds = _Bounds(system)
+        return None
     slacks = np.maximum(bounds.sign * (point.z[bounds.at] - bounds.values) / system.units[bounds.at], 1e-16)
     pressing = np.maximum(bounds.sign * (system.weights * point.field)[bounds.at], 0.0)
-    state = _state(
-        system, bounds, point, slacks, np.minimum(pressing, 10 / slacks) + _FIRST_PRODUCT / np.maximum(slacks, 0.1)
+    duals = np.minimum(pressing, 10 / slacks) + _FIRST_PRODUCT / np.maximum(slacks, 0.1)
+    return _state(system, bounds, point, slacks, duals)
+
+
+def _enlarge(system: Complementarity, start: Point, step: Floats, is_first: bool) -> None:
+    """As in Mehrotra's start, an early step that the bounds cut very short shows the size of the answer.
+
+    The strategies' units grow first: while those are too small, the multipliers' step is far too long.
+    """
+    count, rows = system.strategies, system.conditions.spans[1]
+    growth = np.clip(np.abs(step[: rows.stop]), 1.0, _MOST_GROWTH)
+    primal, dual = (np.sqrt(np.mean(part**2)) if len(part) else 1.0 for part in (growth[:count], growth[rows]))
+    growth[:count], growth[rows] = (
+        np.maximum(growth[:count], primal),
+        1.0 if is_first and primal > _GROWN else min(dual, _MOST_DUAL_GROWTH),
     )
-    merits, finish_at, idle = [state.merit], _FINISH_FROM, 0
+    system.rescale(start, system.units[: rows.stop] * growth, evenly=True)
+
+
+def interior_point(system: Complementarity, start: Point) -> Steps:
+    bounds = _Bounds(system)
+    system.rescale(start, evenly=True)
+    state = _first_state(system, bounds, start, _SHALLOW)
+    if state is None:
+        return start, False
+    merits, finish_at, idle, enlargements = [state.merit], _FINISH_FROM, 0, 0
+    is_closing: Bools = state.slacks < state.duals
+    fallback = None
     for _ in range(_MAX_STEPS):
+        factors, affine = _predictor(system, bounds, state) or (None, None)
+        is_early = len(merits) <= _EARLY and enlargements < _ENLARGEMENTS
+        if affine and is_early and _reach(state, affine) < _BLOCKED and np.abs(affine.z).max() > _FAR:
+            _enlarge(system, start, affine.z, is_first=not enlargements)
+            if not (state := _first_state(system, bounds, start, _DEEP)):
+                return start, False
+            merits, idle, enlargements = [state.merit], 0, enlargements + 1
+            continue
+        # Tapia's indicator, which no scaling misleads: a bound holds if the predictor takes away much of its slack.
+        was_closing = is_closing
+        is_closing = affine.slacks < -_CLOSING * state.slacks if affine else state.slacks < state.duals
         try:
-            advanced = _advance(system, bounds, state, max(merits[-4:]))
+            advanced = (
+                _advance(system, bounds, state, factors, affine, max(merits[-4:])) if factors and affine else None
+            )
         except Singular:
             advanced = None
-        is_settled = not advanced or np.array_equal(advanced.slacks < advanced.duals, state.slacks < state.duals)
         if advanced:
             state = advanced
             yield state.point
             idle = 0 if state.merit < 0.9 * min(merits) else idle + 1
             merits.append(state.merit)
-        is_over = not advanced or idle >= _PATIENCE or state.merit < 1e-15
-        if (is_settled and state.merit <= finish_at) or is_over:
-            point, solved = yield from active_set(system, state.point, patience=2)
-            if solved:
+        is_near = state.merit <= _FINISH_FROM
+        is_over = (
+            not advanced
+            or idle >= (_LAST_PATIENCE if min(merits) < _STALLED else _PATIENCE)
+            or state.merit < _LEAST_MERIT
+        )
+        if is_over or (state.merit <= finish_at and np.array_equal(is_closing, was_closing)):
+            sides = bounds.spread(bounds.sign * is_closing) if is_near else None
+            point, solved = yield from active_set(
+                system, state.point, patience=2 if is_over else 1, sides=sides, contraction=0.8 if is_over else 0.3
+            )
+            if solved and (is_over or np.abs(system.residual(point)).max() < _FINISHED):
                 return point, True
-            finish_at = state.merit / 100
+            finish_at, fallback = state.merit / 100, point if solved else fallback
         if is_over:
             break
-    return state.point, bool(np.abs(system.residual(state.point)).max() < 1e-9)
+    return (fallback, True) if fallback else (state.point, bool(np.abs(system.residual(state.point)).max() < 1e-9))
 
 
 def _longest(values: Floats, changes: Floats) -> float:
@@ -141,10 +196,19 @@ def _centred(bounds: _Bounds, state: _State, factors: Factors, aim: float, targe
     return direction
 
 
-def _advance(system: Complementarity, bounds: _Bounds, state: _State, ceiling: float) -> _State | None:
+def _predictor(system: Complementarity, bounds: _Bounds, state: _State) -> tuple[Factors, _Direction] | None:
+    """The step that aims at no slack times multiplier at all. None if the matrix is singular."""
+    try:
+        factors = system.factorize(state.point, bounds.spread(state.duals / state.slacks))
+        return factors, _direction(bounds, state, factors, np.zeros(len(state.slacks)))
+    except Singular:
+        return None
+
+
+def _advance(
+    system: Complementarity, bounds: _Bounds, state: _State, factors: Factors, affine: _Direction, ceiling: float
+) -> _State | None:
     slacks, duals = state.slacks, state.duals
-    factors = system.factorize(state.point, bounds.spread(duals / slacks))
-    affine = _direction(bounds, state, factors, np.zeros(len(slacks)))
     length = min(1.0, _reach(state, affine))
     hoped = float((slacks + length * affine.slacks) @ (duals + length * affine.duals)) / max(len(slacks), 1)
     # Mehrotra's centring, kept above a share of the infeasibility: products that vanish first would jam the steps.

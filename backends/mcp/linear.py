@@ -27,15 +27,34 @@ class Matrix(Protocol):
 
 
 class Pattern:
-    """Where a family of matrices has nonzeros. `has_pivot` marks the diagonal entries that can be divided by."""
+    """Where a family of matrices has nonzeros. `has_pivot` marks the diagonal entries that can be divided by.
 
-    def __init__(self, size: int, rows: Ints, columns: Ints, has_pivot: Bools) -> None:
+    `owner` gives the player of each of the first unknowns, and the last `auxiliaries` stand for sums.
+    """
+
+    def __init__(
+        self, size: int, rows: Ints, columns: Ints, has_pivot: Bools, owner: Ints | None = None, auxiliaries: int = 0
+    ) -> None:
         self.size, self.rows, self.columns = size, rows, columns
-        self._has_pivot = has_pivot
+        self._has_pivot, self._auxiliaries = has_pivot, auxiliaries
+        self._owner = np.zeros(size - auxiliaries, dtype=np.intp) if owner is None else owner
 
     @cached_property
     def _elimination(self) -> Elimination:
-        return Elimination(self.size, self.rows, self.columns, self._has_pivot)
+        return Elimination(self.size, self.rows, self.columns, self._has_pivot, len(self._owner), self._is_linking)
+
+    def _is_linking(self) -> Bools:
+        """The sums, and whatever else is tied to the variables of several other players: shared rows and prices."""
+        player = np.full(self.size, -1)
+        player[: len(self._owner)] = self._owner
+        is_linking = np.arange(self.size) >= self.size - self._auxiliaries
+        for ends, others in ((self.rows, self.columns), (self.columns, self.rows)):
+            theirs = player[others]
+            foreign = np.flatnonzero((theirs >= 0) & (theirs != player[ends]))
+            ends, theirs, some = ends[foreign], theirs[foreign], np.empty(self.size, dtype=np.intp)
+            some[ends] = theirs
+            is_linking[ends[some[ends] != theirs]] = True
+        return is_linking
 
     def matrix(self, entries: Floats) -> Matrix:
         if self.size > SMALL:
@@ -81,7 +100,7 @@ class Factors:
         for _ in range(refinements):
             residual = whole - self._matrix.times(solution)
             residual -= self._diagonal * solution
-            size = np.abs(residual[:count] / self._boost).max()
+            size = max(np.abs(residual[:count] / self._boost).max(), np.abs(residual[count:]).max(initial=0.0))
             if size <= _ACCURATE * np.abs(right).max() or not size < 0.5 * previous:
                 break
             solution, previous = solution + self._solve(residual), size

@@ -7,45 +7,34 @@ import numpy as np
 from gamec.backends.mcp.active_set import active_set
 from gamec.backends.mcp.complementarity import Complementarity, Point, Steps, finished
 from gamec.backends.mcp.interior import interior_point
-from gamec.dsl.array_types import Floats
 
 _FINE_ROUNDS = 3
-_SMALL = 1e-4  # in a unit of 1, such a variable would lose four digits
-_NEGLIGIBLE = 1e-25  # what rounding leaves of a 0, which is no scale
+_SMALL = 1e-4  # of its unit: such a variable has lost four digits
+_NOISE, _NEGLIGIBLE = 1e-14, 1e-25  # of a unit: what rounding may leave of a 0, and what is no scale in any case
+_EXACT, _FINE = 1e-14, 1e-12  # scaled residuals that need no further step: in the model's units, and in finer ones
+_LARGE = 2000  # unknowns, from which those last digits are not worth a second interior-point run
+# With so many constraints and so large a residual, a guess at the active set is a wasted factorization.
+_MANY_ROWS, _ROWS_A_VARIABLE, _FAR = 250, 0.1, 0.1
 
 
 def local_solution(system: Complementarity, point: Point, *, semismooth_first: bool = True, rounds: int = 6) -> Steps:
     solved = False
+    system.rescale(point)
     for _ in range(rounds):
-        system.rescale(point)
         before, start = system.weights * system.units, point
-        if semismooth_first or solved:
+        if solved or (semismooth_first and not _is_hard_to_guess(system, start)):
             point, solved = yield from active_set(system, start)
         if not solved:
             point, solved = yield from interior_point(system, start)
-        if point is start or (solved and _is_scaled_well(system, point)):
+        if point is start:
             break
         # A residual that is small beside a steep start's slopes may still be large here.
         system.rescale(point)
-        if solved and np.abs(system.residual(point)).max() <= 1e-14:
+        if solved and np.abs(system.residual(point)).max() <= _EXACT:
             break
         if np.abs(np.log10(system.weights * system.units / before)).max() < 1.5:
             break
-    for _ in range(_FINE_ROUNDS):
-        least = _small_units(system, point) if system.least_units is None else None
-        if least is None:
-            break
-        system.rescale(point, least)
-        if np.abs(system.residual(point)).max() <= 1e-12:
-            break
-        finer, is_finer = yield from active_set(system, point)
-        if not is_finer:
-            finer, is_finer = yield from interior_point(system, point)
-        if solved and not is_finer:
-            system.rescale(point)
-            break
-        point, solved = finer, is_finer
-    return point, solved
+    return (yield from _in_finer_units(system, point, solved))
 
 
 def solution_from(system: Complementarity, start: Point | None) -> Point | None:
@@ -54,18 +43,34 @@ def solution_from(system: Complementarity, start: Point | None) -> Point | None:
     return point if solved else None
 
 
-def _is_scaled_well(system: Complementarity, point: Point) -> bool:
-    """With constant slopes, the scaling holds as long as the units do."""
-    count = system.strategies
-    return system.is_affine and bool((system.units[:count] <= 100 * np.maximum(1.0, np.abs(point.z[:count]))).all())
+def _is_hard_to_guess(system: Complementarity, point: Point) -> bool:
+    rows = system.conditions.spans[1]
+    has_many_rows = rows.stop - rows.start > max(_MANY_ROWS, _ROWS_A_VARIABLE * system.strategies)
+    return has_many_rows and bool(np.abs(system.residual(point)).max() > _FAR)
 
 
-def _small_units(system: Complementarity, point: Point) -> Floats | None:
-    """Units of their own size for variables whose entries are all far below 1, as powers in watts may be."""
-    least = None
-    for table in system.problem.model.variables:
-        size = np.abs(point.z[table.span]).max(initial=0.0)
-        if _NEGLIGIBLE < size < _SMALL:
-            least = np.ones(system.strategies) if least is None else least
-            least[table.span] = size
-    return least
+def _in_finer_units(system: Complementarity, point: Point, solved: bool) -> Steps:
+    """A variable that ends far below its unit is solved for again in its own size, unless it is only rounding."""
+    count, units = system.strategies, system.least_units
+    for _ in range(_FINE_ROUNDS):
+        sizes = np.abs(point.z[:count])
+        is_small = (sizes > _NEGLIGIBLE * system.least_units) & (sizes < _SMALL * units)
+        is_noise = (sizes > 0) & (sizes < _NOISE * system.least_units)
+        if not (is_small | is_noise).any():
+            break
+        units = np.where(is_small, sizes, units)
+        system.rescale(point, units)
+        if solved and is_noise.any():
+            z = np.clip(np.where(np.pad(is_noise, (0, system.size - count)), 0.0, point.z), system.lower, system.upper)
+            if (zeroed := system.at(z)) and np.abs(system.residual(zeroed)).max() <= _FINE:
+                point = zeroed
+        if np.abs(system.residual(point)).max() <= _FINE:
+            break
+        finer, is_finer = yield from active_set(system, point)
+        if not is_finer and not (solved and system.size > _LARGE):
+            finer, is_finer = yield from interior_point(system, point)
+        if solved and not is_finer:
+            system.rescale(point)
+            break
+        point, solved = finer, is_finer
+    return point, solved

@@ -10,16 +10,23 @@ from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
 from gamec.backends.core.starts import OUTSIDE_DOMAIN, nearby_points, restart_point
+from gamec.backends.mcp.active_set import active_set
+from gamec.backends.mcp.ascent import climbed
 from gamec.backends.mcp.complementarity import Complementarity, Point, Steps, finished
 from gamec.backends.mcp.homotopy import homotopy
 from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.units import survey
+from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
+from gamec.compiler.problem.structure import has_rows
 from gamec.dsl.array_types import Floats
 
 SUMMARY = "semismooth and interior-point Newton steps on the KKT conditions, with a homotopy in reserve"
 OPTIONS = {"starts": Option(6, "random starts to try after the first", low=0)}
 MAX_ITER = 20_000
 _LARGE = 2000  # unknowns, beyond which a homotopy gets fewer steps
+_FEW_STEPS = 10
+_NEAR = 1e-5  # a scaled residual
 # Growth of a variable beside its start. The larger it is, the stricter the test that it solves the game.
 _DISTANT, _SUSPECT, _IMPLAUSIBLE, _ASTRONOMICAL = 1e3, 1e6, 1e9, 1e30
 
@@ -40,18 +47,39 @@ class Newton:
     def __init__(self, run: Run) -> None:
         self._run, self._problem = run, run.problem
         self._system = Complementarity.of_game(run.problem)
+        self._survey = survey(run.problem)
+        self._system.least_units = self._survey.units
         self._offered: list[Floats] = []
         self._home: Point | None = None
 
     def first_attempt(self) -> Iterator[Iterate]:
-        run = self._run
-        start = self._in_domain(run.start, run.settings.start_duals)
+        run, given = self._run, self._run.given_start
+        start = self._in_domain(
+            self._problem.project(np.where(np.isnan(given), self._survey.start, given)), run.settings.start_duals
+        )
         if start is None:
             yield Iterate(run.start, is_step=False)
             raise Stop(OUTSIDE_DOMAIN)
         yield self._iterate(start, is_step=False)
         self._home = start
-        yield from self._attempt("Newton", local_solution(self._system, start))
+        yield from self._attempt("Newton", self._first_steps(start))
+
+    def _first_steps(self, start: Point) -> Steps:
+        """If a payoff may not be concave and a few semismooth steps do not solve the game, the players climb first."""
+        system, problem = self._system, self._problem
+        if problem.model.is_system or has_rows(problem) or convex_players(problem).all():
+            return (yield from local_solution(system, start))
+        system.rescale(start)
+        point, solved = yield from active_set(system, start, steps=_FEW_STEPS)
+        system.rescale(point)
+        if solved and np.abs(system.residual(point)).max() < _NEAR:
+            return (yield from local_solution(system, point))
+        x = climbed(problem, system.split(start)[0], system.least_units)
+        if x is not None and (peak := system.start_at(x, system.split(start)[1])):
+            point, solved = yield from local_solution(system, peak, rounds=2)
+            if solved:
+                return point, True
+        return (yield from local_solution(system, start))
 
     def fallbacks(self) -> Iterator[Iterate]:
         start = self._home
@@ -66,7 +94,9 @@ class Newton:
         yield from self._attempt("a homotopy", self._homotopy(start))
 
     def random_attempt(self, attempt: int) -> Iterator[Iterate]:
-        x = restart_point(self._problem, self._run.rng, attempt // 2, decades=5)
+        x = restart_point(
+            self._problem, self._run.rng, attempt // 2, decades=5, centre=self._survey.start, units=self._survey.units
+        )
         if start := self._in_domain(x):
             steps = self._homotopy(start) if attempt % 2 else local_solution(self._system, start)
             yield from self._attempt("random starts", steps)
@@ -76,9 +106,9 @@ class Newton:
     ) -> Iterator[Iterate]:
         """`units` are the variables' own, where those are known."""
         if start := self._in_domain(x, duals):
-            self._system.least_units = units
+            self._system.least_units = self._survey.units if units is None else units
             yield from self._attempt(label, local_solution(self._system, start, rounds=2))
-            self._system.least_units = None
+            self._system.least_units = self._survey.units
 
     def _in_domain(self, x: Floats, duals: Floats | None = None) -> Point | None:
         system, duals = self._system, np.zeros(self._problem.rows) if duals is None else duals
@@ -122,21 +152,24 @@ class Newton:
         """Far enough out, any imbalance is small beside the local scale. A true solution also cuts it outright."""
         system, count = self._system, self._problem.size
         x, is_open = point.z[:count], np.isinf(np.where(point.z > home.z, system.upper, system.lower))[:count]
-        is_far = is_open & (np.abs(x) > _DISTANT * np.maximum(1.0, np.abs(home.z[:count])))
+        growths = np.abs(x) / np.maximum(self._survey.units, np.abs(home.z[:count]))
+        is_far = is_open & (growths > _DISTANT)
         if not is_far.any():
             return False
         measure = Complementarity.of_game(self._problem)
         measure.rescale(home)
         noise = system.conditions.rounding(point.values, self._problem.binding)
         slopes = np.abs(point.field) + noise
-        growth = np.abs(x[is_far]).max() / max(1.0, np.abs(home.z[:count]).max())
+        growth = growths[is_far].max()
         if growth > _ASTRONOMICAL or ((measure.weights * slopes)[:count][is_far] > 1e-4).any():
             return True
         if growth <= _SUSPECT:
             return False
         # Conditions that are met only in the limit leave a residual above rounding, or else hold twice as far out too.
         doubled = system.at(
-            np.clip(np.where(np.abs(point.z) > _DISTANT, 2 * point.z, point.z), system.lower, system.upper)
+            np.clip(
+                np.where(np.abs(point.z) > _DISTANT * measure.units, 2 * point.z, point.z), system.lower, system.upper
+            )
         )
         rounding = 1e-13 + 100 * system.weights * noise
         is_inexact = (np.abs(system.residual(point)) > rounding).any()
@@ -164,7 +197,7 @@ class Newton:
             x, solved = point.z[: self._problem.size], False
             yield self._iterate(point, is_step=False)
         is_first = not self._offered or self._problem.model.is_system
-        if (solved or is_first or np.abs(self._system.residual(point)).max() < 1e-5) and not any(
+        if (solved or is_first or np.abs(self._system.residual(point)).max() < _NEAR) and not any(
             (np.abs(x - old) <= 1e-13 * np.abs(old)).all() for old in self._offered
         ):
             self._offered.append(x)

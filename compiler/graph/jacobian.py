@@ -196,9 +196,15 @@ class Jacobian:
         own = np.arange(self.auxiliaries)
         self.rows: Ints = np.concatenate([*rows, self.shape[0] + own])
         self.columns: Ints = np.concatenate([*(block.columns for block in self._outputs), self.shape[1] + own])
+        self.output_entries = sum(len(block) for block in rows if len(block) and block[0] < self.shape[0])
         self.is_steady = all(block.is_steady for block in self._outputs)
         # Whether an auxiliary is defined in terms of others.
         self.has_chains = ((self.rows >= self.shape[0]) & (self.columns >= self.shape[1])).sum() > self.auxiliaries
+
+    @cached_property
+    def row_counts(self) -> Ints:
+        """How many entries each row has, without an auxiliary's own."""
+        return np.bincount(self.rows[: len(self.rows) - self.auxiliaries], minlength=self.shape[0] + self.auxiliaries)
 
     def entries(self, values: Values, binding: Binding) -> Floats:
         """The values at `rows` and `columns`. An auxiliary's equation is its definition less itself."""

@@ -14,7 +14,7 @@ from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.graph.kernels import argument
 from gamec.compiler.graph.rounding import rounding_errors, usable
 from gamec.compiler.problem.kinks import lift
-from gamec.dsl.array_types import Floats
+from gamec.dsl.array_types import Floats, Ints
 
 Inputs = Mapping[g.Node, Floats]
 _LONG_RECURSION = 20  # entries: a shorter one is cheap to simulate at every step
@@ -74,6 +74,16 @@ class Conditions:
     @cached_property
     def jacobian(self) -> Jacobian:
         return Jacobian(self.outputs, self.unknowns, lift=True)
+
+    @cached_property
+    def levels(self) -> tuple[Ints, Ints]:
+        """Pairs of a kink's level or a state, and a row that is in the same unit because it compares the two."""
+        unknowns, rows = [np.zeros(0, dtype=np.intp)], [np.zeros(0, dtype=np.intp)]
+        for kink, level, shares in zip(self.kinks, self.spans[2::2], self.spans[3::2], strict=False):
+            unknowns.append(level.start + kink.groups)
+            rows.append(np.arange(shares.start, shares.stop))
+        states = np.arange(self.spans[1 + 2 * len(self.kinks)].stop, self.size)
+        return np.concatenate([*unknowns, states]), np.concatenate([*rows, states])
 
     def inputs(self, z: Floats, given: Inputs) -> dict[g.Node, Floats]:
         return {**given, **{unknown: z[span] for unknown, span in zip(self.unknowns, self.spans, strict=True)}}

@@ -27,9 +27,9 @@ class LiftedKink:
         self.kink = kink
         count = kink.terms.size
         self._sign = -1.0 if kink.kind == "min" else 1.0
-        self._groups = np.tile(kink.groups, 2) if kink.kind == "abs" else kink.groups
+        self.groups = np.tile(kink.groups, 2) if kink.kind == "abs" else kink.groups
         self.level = g.Input(kink.size, "level")
-        self.shares = g.Input(len(self._groups), "shares")
+        self.shares = g.Input(len(self.groups), "shares")
         self.slope = self.shares.whole
         if kink.kind == "abs":
             up, down = (self.shares.whole.at(np.arange(start, start + count)) for start in (0, count))
@@ -39,22 +39,22 @@ class LiftedKink:
 
     def equations(self) -> list[Operand]:
         """The rows that pair with `level` and with `shares`."""
-        kink, shares, level = self.kink, self.shares.whole, self.level.whole.at(self._groups)
+        kink, shares, level = self.kink, self.shares.whole, self.level.whole.at(self.groups)
         a, b, c = map(argument, range(3))
         ones = g.filled(1.0, kink.size)
         if kink.kind == "norm":
-            squares = Part(g.mapped(a**2, [shares], shares.size), self._groups, scale=-1.0)
+            squares = Part(g.mapped(a**2, [shares], shares.size), self.groups, scale=-1.0)
             return [
                 g.summed(kink.size, [Part(ones), squares]),
                 g.mapped(a * b - c, [level, shares, kink.terms], shares.size),
             ]
         terms = g.stacked([kink.terms, g.mapped(-a, [kink.terms], kink.size)]) if kink.kind == "abs" else kink.terms
-        total = g.summed(kink.size, [Part(ones, scale=self._sign), Part(shares, self._groups, scale=-self._sign)])
+        total = g.summed(kink.size, [Part(ones, scale=self._sign), Part(shares, self.groups, scale=-self._sign)])
         return [total, g.mapped(int(self._sign) * (a - b), [level, terms], shares.size)]
 
     def exact(self, value: Floats, terms: Floats, shares: Floats | None, closeness: Floats | float) -> Floats:
         """The true level, with the true subgradient that is nearest to `shares`, where terms within `closeness` tie."""
-        groups, size = self._groups, self.kink.size
+        groups, size = self.groups, self.kink.size
         if self.kink.kind == "norm":
             shares = np.zeros(len(groups)) if shares is None else shares
             inside = shares / np.maximum(1.0, np.sqrt(scatter(shares**2, groups, size)))[groups]

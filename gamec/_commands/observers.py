@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from gamec._rendering.files import replacing
+from gamec.backends.core.progress import listening
 from gamec.backends.core.run import Iterate
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -36,17 +37,24 @@ class Observers:
         if trace:
             self._trace = csv.writer(stack.enter_context(replacing(trace)), lineterminator="\n")
             self._trace.writerow(["iteration", "gap", *problem.model.variable_names()])
+        self._reached: tuple[int, float | None] = 0, None
         stack.callback(show_status, "")
+        stack.enter_context(listening(self._show))
 
     def __call__(self, iteration: int, iterate: Iterate) -> None:
         if self._trace:
             self._trace.writerow([iteration, "" if iterate.gap is None else float(iterate.gap), *iterate.x.tolist()])
         if self._keeps_path and iteration < _MAX_PATH:
             self.paths.setdefault(iterate.attempt, []).append(iterate.x.copy())
+        self._reached = iteration, iterate.gap
+        self._show()
+
+    def _show(self, doing: str = "") -> None:
         if (now := time.perf_counter()) >= self._due:
             self._due = now + (_REDRAW_SECONDS if self._is_terminal else _LOG_SECONDS)
-            gap = "" if iterate.gap is None else f", gap {iterate.gap:.2e}"
-            line = f"iteration {iteration}{gap}, {now - self._began:.0f} s (Ctrl-C gives the best point so far)"
+            iteration, gap = self._reached
+            parts = f"iteration {iteration}", "" if gap is None else f"gap {gap:.2e}", doing
+            line = f"{', '.join(filter(None, parts))}, {now - self._began:.0f} s (Ctrl-C gives the best point so far)"
             if self._is_terminal:
                 show_status(line)
             else:
