@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gamec.backends.certify.nearby import solution_within, without_vanished
-from gamec.backends.core.run import Iterate, Run, Stop
+from gamec.backends.core.run import Finished, Iterate, Run, Stop
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.status import Status
 from gamec.backends.core.threads import THREADED, one_thread
@@ -93,7 +93,7 @@ class _Loop:
         self.count, self._limit, self._has_begun = 0, 0, False
         self.stopped: str | None = None
         self.evidence: tuple[Status, str] | None = None
-        self.interrupted = False
+        self.interrupted = self.is_finished = False
 
     def follow(self, iterates: Iterator[Iterate], limit: int) -> None:
         self._limit, self._run.take = limit, self.take
@@ -106,7 +106,7 @@ class _Loop:
             else:
                 self._take_all(iterates)
         except (Stop, OutOfTime) as stop:
-            self.stopped = str(stop)
+            self.stopped, self.is_finished = str(stop), isinstance(stop, Finished)
         except KeyboardInterrupt:
             self.stopped, self.interrupted = "it was interrupted", True
 
@@ -236,9 +236,12 @@ def _describe(run: Run, best: Certificate, loop: _Loop) -> tuple[Status, str]:
         return status, message
     if evidence := loop.evidence or run.evidence:
         return evidence
+    if loop.is_finished:
+        return Status.NOT_CONVERGED, f"{loop.stopped}. In the game as it is given, {best.fault}"
+    slow = "the method is too slow on this game, and " if run.is_slow and not loop.interrupted else ""
     sought = "feasible point" if run.problem.model.is_system else "equilibrium"
     parts = [
-        f"No {sought} was found" + (f": {loop.stopped}" if loop.stopped else ""),
+        f"No {sought} was found" + (f": {slow}{loop.stopped}" if loop.stopped else ""),
         f"At the best point {best.fault}",
     ]
     parts += [f"Tried {', '.join(tried)}"] if tried else []

@@ -4,7 +4,17 @@ import subprocess
 import sys
 from pathlib import Path
 
-BENCHMARKS = ("speed", "sweep", "concavity", "fejer_steps", "minarchenko", "chernov", "trust/run")
+BENCHMARKS = (
+    "speed",
+    "sweep",
+    "concavity",
+    "methods",
+    "monotone_games",
+    "fejer_steps",
+    "minarchenko",
+    "chernov",
+    "trust/run",
+)
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

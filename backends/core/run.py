@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gamec.backends.core.engines import Engines
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import first_point
 from gamec.backends.core.status import Status
@@ -38,6 +39,10 @@ class Stop(Exception):
     """Ends a run from anywhere inside a method. The best point so far is reported, with this as the reason."""
 
 
+class Finished(Stop):
+    """The method ends where it is meant to, though that may be no equilibrium. The reason is a whole sentence."""
+
+
 @dataclass
 class Run:
     problem: Problem
@@ -52,6 +57,8 @@ class Run:
     # The driver's own: a method that works through callbacks hands its steps to this rather than yielding them.
     take: Callable[[Iterate], None] = lambda _: None
     restarts: int = 0  # beyond those that `tried` lists
+    engines: Engines = field(default_factory=Engines)
+    is_slow: bool = False  # the theorem covers the model, but its conditioning holds the method back
     began: float = field(default_factory=time.perf_counter)
 
     @cached_property

@@ -16,7 +16,8 @@ from gamec.backends.derivative_free.newton import QuasiNewton
 from gamec.backends.derivative_free.oracle import Oracle
 from gamec.backends.derivative_free.response import Response
 from gamec.backends.methods import registry
-from gamec.backends.methods.chernov.descent import Descents, Scanner
+from gamec.backends.methods.chernov.descent import Descents
+from gamec.backends.methods.chernov.gap import Scanner
 from gamec.backends.methods.chernov.scan import SelectiveScan
 from gamec.dsl.array_types import Floats
 

@@ -82,7 +82,7 @@ class Exchange:
         run = self._run
         duals = None if self._duals is None else np.pad(self._duals, (0, finite.rows - len(self._duals)))
         settings = replace(run.settings, start=self._x, start_duals=duals, max_iter=None, atol=None)
-        inner = Run(finite, settings, {**run.options, "starts": 2}, began=run.began)
+        inner = Run(finite, settings, {**run.options, "starts": 2}, engines=run.engines, began=run.began)
         outcome = drive(inner, "auto", self._method(inner), _INNER_STEPS, certify)
         for name, count in inner.evaluations.items():
             run.evaluations[name] += count

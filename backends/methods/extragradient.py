@@ -11,8 +11,9 @@ from gamec.backends.core.assessment import Assessment
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.settings import Option
 from gamec.backends.methods.stepping.common import Watch, finite_slopes, start_in_domain
+from gamec.backends.methods.stepping.conditioning import predicted_rate, with_slowness
 from gamec.backends.methods.stepping.predictor_corrector import Block, Process, follow
-from gamec.backends.methods.stepping.theory import doubt_about_monotonicity
+from gamec.backends.methods.stepping.theory import covered, doubt_about_monotonicity, monotone_reason
 from gamec.backends.subproblems.projection import Projection, is_cheap_to_project_on
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -33,8 +34,10 @@ MAX_ITER = 100_000
 def assess(problem: Problem) -> Assessment:
     if problem.program.has_kinks:
         return Assessment(True, False, "the model has kinks, where its slopes jump")
-    reason = doubt_about_monotonicity(problem)
-    return Assessment(True, reason is None, reason or "the game is smooth and monotone")
+    if reason := doubt_about_monotonicity(problem):
+        return Assessment(True, False, reason)
+    found = covered(problem, f"the game is smooth and {monotone_reason(problem)}")
+    return with_slowness(found, problem, predicted_rate, MAX_ITER)
 
 
 def iterate(run: Run) -> Iterator[Iterate]:

@@ -57,9 +57,9 @@ METHODS = {
     "extragradient": Row("extragradient", {"kinks", "shared", "market", "dual"}),
     "extraproximal": Row("extraproximal.method", {"kinks", "shared", "market", "dual"}),
     "dc": Row("dc.method", {"shared", "market"}),
-    "scan": Row("chernov.scan", {"kinks", "black-box"}),
-    "quasi-steepest": Row("chernov.quasi_steepest", {"kinks", "black-box"}),
-    "penalty-scan": Row("chernov.penalty_scan", {"kinks", "black-box"}),
+    "scan": Row("chernov.scan", {"kinks", "shared", "black-box"}),
+    "quasi-steepest": Row("chernov.quasi_steepest", {"kinks", "shared", "black-box"}),
+    "penalty-scan": Row("chernov.penalty_scan", {"kinks", "shared", "black-box"}),
     "relaxation": Row("relaxation", {"kinks", "shared", "black-box"}),
     "rosen": Row("rosen", {"kinks", "shared", "market"}),
 }

@@ -6,7 +6,7 @@ As in Minarchenko, "Local search in quadratic two-person game" (2016), §4. The 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
 from gamec.backends.methods.dc.game import NotQuadratic, QuadraticGame, extract
 from gamec.backends.methods.stepping.common import Watch, is_defined, relative_move, start_in_domain
-from gamec.backends.methods.stepping.theory import doubt, doubt_about_sets
-from gamec.backends.methods.stepping.units import balance
+from gamec.backends.methods.stepping.conditioning import plain_rate, with_slowness
+from gamec.backends.methods.stepping.theory import covered, doubt, doubt_about_sets
+from gamec.backends.methods.stepping.units import balance, measure_units
 from gamec.backends.subproblems.projection import Projection
 from gamec.compiler.classify.classification import classify
 from gamec.compiler.graph.nodes import Fixed
@@ -53,7 +54,8 @@ def assess(problem: Problem) -> Assessment:
         return Assessment(True, False, "the gap is known to fall towards the best responses only in a quadratic game")
     if any(isinstance(node, Fixed) for node in problem.program.loss_function.plan.nodes) and not _matrices(problem):
         return Assessment(True, False, "the best responses are not proved unique")
-    return Assessment(True, True, "the game is quadratic and strictly monotone")
+    game, assessment = _matrices(problem), covered(problem, "the game is quadratic and strictly monotone")
+    return with_slowness(assessment, problem, plain_rate, MAX_ITER, game.B if game else None)
 
 
 def _matrices(problem: Problem) -> QuadraticGame | None:
@@ -73,18 +75,32 @@ def iterate(run: Run) -> Iterator[Iterate]:
     search = gaps.least if run.options["line_search"] == "exact" else gaps.backtrack
     here = gaps.at(x)
     yield Iterate(x, gap=here.gap, check=relative_move(problem, x, here.response) <= 1e-12, is_step=False)
+    here = yield from _descend(problem, here, search, watch)
+    if not (problem.program.has_externs or _matrices(problem)) and classify(problem).concave:
+        # Where best responses tie, ψ has a kink, and the way to any one of them may lead uphill.
+        run.notes.append("The gap stopped falling, so the later steps went towards proximal responses")
+        yield from _descend(problem, gaps.regularised(here.x), search, watch)
+    if assess(problem).guaranteed:
+        run.is_slow = True
+        raise Stop("its steps remove next to none of the gap")
+    raise Stop("the gap does not fall on the way to the best responses")
+
+
+def _descend(
+    problem: Problem, here: _Point, search: Callable[[_Point], _Point | None], watch: Watch
+) -> Generator[Iterate, None, _Point]:
     idle = 0
     while idle < _PATIENCE and (there := search(here)):
         idle, here = (idle + 1 if there.merit > (1 - _STATIONARY) * here.merit else 0), there
         yield from watch.offer(Iterate(here.x, gap=here.gap), relative_move(problem, here.x, here.response))
     yield Iterate(here.x, gap=here.gap, check=True, is_step=False)
-    raise Stop("the gap does not fall on the way to the best responses")
+    return here
 
 
 class _Point(NamedTuple):
     x: Floats
     response: Floats
-    gap: float
+    gap: float | None  # None beside a proximal response
     merit: float  # ψ with the payoffs' scales evened out
     noise: float  # its rounding error
 
@@ -100,7 +116,14 @@ class _Gaps:
         self._subproblems = Subproblems(self._balanced)
         self._quadratic = game and game.weighted(factors[run.problem.owner])
         self._is_joint = bool((run.problem.program.row_owner == SHARED).any())
+        self._step, self._factors = 1.0, factors
+        self._metric: Floats | None = None
+
+    def regularised(self, x: Floats) -> _Point:
+        """From now on a response also pays for its distance from x, and the merit is the regularised gap."""
+        self._metric = measure_units(self._problem, x, weights=self._factors).lengths[: len(x)] ** -2
         self._step = 1.0
+        return self.at(x)
 
     def at(self, x: Floats) -> _Point:
         run = self._run
@@ -117,13 +140,19 @@ class _Gaps:
 
     def _measure(self, x: Floats) -> _Point:
         problem, game = self._problem, self._quadratic
-        response = game.respond(x).point if game else self._subproblems.best_response(x, constraints="all")
+        if self._metric is not None:
+            response = self._subproblems.proximal(x, x, 1.0, constraints="all", metric=self._metric)
+        else:
+            response = game.respond(x).point if game else self._subproblems.best_response(x, constraints="all")
         losses, weights = problem.losses(x), self._balanced.weights
         gains = losses - problem.deviation_losses(x, response)
         # A gain is negative where a rival's move has left a player outside its own constraints.
         merit = abs(weights @ gains) if self._is_joint else weights @ np.abs(gains)
         gap = abs(problem.weights @ gains) if self._is_joint else problem.weights @ np.abs(gains)
-        return _Point(x, response, float(gap), float(merit), _ULPS * float(weights @ np.abs(losses)))
+        noise = _ULPS * float(weights @ np.abs(losses))
+        if self._metric is not None:
+            return _Point(x, response, None, abs(float(merit - self._metric @ (response - x) ** 2 / 2)), noise)
+        return _Point(x, response, float(gap), float(merit), noise)
 
     def _along(self, here: _Point, step: float) -> _Point | None:
         x = here.response if step == 1 else self._problem.project(here.x + step * (here.response - here.x))

@@ -20,7 +20,8 @@ from gamec.backends.methods.stepping.common import (
     relative_move,
     start_in_domain,
 )
-from gamec.backends.methods.stepping.theory import doubt, doubt_about_sets
+from gamec.backends.methods.stepping.conditioning import plain_rate, with_slowness
+from gamec.backends.methods.stepping.theory import covered, doubt, doubt_about_sets
 from gamec.backends.methods.stepping.units import FIRST_REVIEW, PRINTED_STEPS, Units, measure_units
 from gamec.backends.subproblems.projection import Projection, is_cheap_to_project_on
 from gamec.compiler.classify.classification import classify
@@ -43,7 +44,7 @@ def assess(problem: Problem) -> Assessment:
         return Assessment(True, False, reason)
     if not (finding := classify(problem).strictly_monotone):
         return Assessment(True, False, doubt(finding, "F", "strictly monotone"))
-    return Assessment(True, True, "the game is smooth and strictly monotone")
+    return with_slowness(covered(problem, "the game is smooth and strictly monotone"), problem, plain_rate, MAX_ITER)
 
 
 def iterate(run: Run) -> Iterator[Iterate]:

@@ -26,12 +26,20 @@ def begin(problem: Problem, name: str, settings: Settings) -> Run:
         raise GameError(f"{name} cannot take this model: {assessment.reason}. {advice}", file=problem.model.file)
     if not assessment.guaranteed and name not in _CLAIM_NO_THEOREM:
         run.warnings.append(f"the convergence theorem of {name} does not cover this model: {assessment.reason}")
+    if assessment.slowness:
+        run.is_slow = True
+        run.warnings.append(f"{name} may be too slow: {assessment.slowness}")
+    run.engines.insists_on_cvxpy = run.options.get("engine") == "cvxpy"
     return run
 
 
 def run_method(problem: Problem, name: str, settings: Settings, observer: Observer | None = None) -> Outcome:
     run, method = begin(problem, name, settings), registry.load(name)
-    return drive(run, name, _guarded(run, method.iterate(run)), method.MAX_ITER, certify, observer)
+    outcome = drive(run, name, _guarded(run, method.iterate(run)), method.MAX_ITER, certify, observer)
+    if "engine" in method.OPTIONS and (run.engines.counts or run.engines.insists_on_cvxpy):
+        outcome.certificate.extras = {**outcome.certificate.extras, "engines": dict(run.engines.counts)}
+        outcome.message += f" {run.engines}."
+    return outcome
 
 
 def _guarded(run: Run, iterates: Iterator[Iterate]) -> Iterator[Iterate]:

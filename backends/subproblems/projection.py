@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gamec.backends.core.engines import Engines
 from gamec.backends.subproblems.quadratic import Rows, quadratic_step
 from gamec.compiler.graph.nodes import Extern, Kink
 from gamec.compiler.problem.problem import Problem
@@ -30,10 +31,12 @@ class Polyhedron(NamedTuple):
         matrix = problem.constraint_matrix(origin).toarray() if problem.rows else np.zeros((0, problem.size))
         return cls(problem.lower, problem.upper, matrix, -problem.constraints(origin), problem.program.is_equality)
 
-    def nearest(self, x: Floats) -> Floats:
-        return self.descend(x, np.zeros(len(x)), np.eye(len(x)))[0]
+    def nearest(self, x: Floats, engines: Engines | None = None) -> Floats:
+        return self.descend(x, np.zeros(len(x)), np.eye(len(x)), engines)[0]
 
-    def descend(self, x: Floats, slopes: Floats, hessian: Floats) -> tuple[Floats, Floats, Floats]:
+    def descend(
+        self, x: Floats, slopes: Floats, hessian: Floats, engines: Engines | None = None
+    ) -> tuple[Floats, Floats, Floats]:
         """The point x + s that minimises slopes @ s + s @ hessian @ s / 2, and the multipliers of bounds and rows.
 
         A bound's multiplier is positive at the upper end and negative at the lower.
@@ -43,7 +46,11 @@ class Polyhedron(NamedTuple):
         size = float(np.abs(np.maximum(np.abs(x), np.minimum(self.upper - self.lower, 1.0)) / units).max()) or 1.0
         rows = Rows(self.matrix * units, (self.matrix @ x - self.limits) / size, self.is_equality)
         low, high = (self.lower - x) / units / size, (self.upper - x) / units / size
-        step = quadratic_step(hessian * units * units[:, None], slopes * units / size, rows, low, high)
+        solve, engines = quadratic_step, engines or Engines()
+        if engines.insists_on_cvxpy:
+            from gamec.backends.subproblems.by_cvxpy import cvxpy_step as solve
+        engines.record("cvxpy" if engines.insists_on_cvxpy else "daqp")
+        step = solve(hessian * units * units[:, None], slopes * units / size, rows, low, high)
         point = np.clip(x + size * units * step.move, self.lower, self.upper)
         return point, size * step.bound_multipliers / units, size * step.row_multipliers
 

@@ -9,8 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from gamec.backends.core.engines import Engines
 from gamec.backends.subproblems.refinement import refined
 from gamec.backends.subproblems.separable import Separable
+from gamec.compiler.convexity.players import convex_players, convex_rows
 from gamec.compiler.cvx.forms import OutsideRules
 from gamec.compiler.cvx.piece import (
     InfeasibleSubproblem,
@@ -30,6 +32,8 @@ __all__ = ["InfeasibleSubproblem", "SubproblemError", "Subproblems", "UnboundedS
 Scope = Literal["regions", "private", "all"]
 Players = Sequence[int] | Ints | Bools | None
 _SMALL = 100  # variables, up to which a local search gives a second opinion on Clarabel's refusal
+_FEW = 20  # variables, up to which a local search costs no more than Newton steps
+_ROUNDING = 1e-12  # of an objective
 
 
 class _Engines:
@@ -84,23 +88,65 @@ class _Engines:
                     return exact
             raise
 
-    def solve(self, instance: Instance) -> tuple[Solution, str]:
-        try:
-            if self._separable:
-                return self._separable.solve(instance), "closed form"
-        except OutsideRules:
-            pass
+    @cached_property
+    def _is_convex(self) -> bool:
+        """Proved so wherever the rivals are, so that any point that meets the optimality conditions is a minimum."""
+        problem, piece = self._problem, self.piece
+        if not piece.has_derivatives or problem.program.has_externs:
+            return False
+        has_shared = (problem.program.row_owner == SHARED).any() or piece.is_joint
+        return bool(
+            convex_players(problem)[problem.owners_of(piece.moves)].all()
+            and (not has_shared or convex_rows(problem).all())
+        )
+
+    def _by_newton(self, instance: Instance) -> Solution | None:
+        """All the players at once, from the last solution if that is near."""
+        found = refined(self._problem, instance, self._last) if self._last else None
+        first = Solution(instance.start, np.zeros(self.piece.rows.size))
+        self._last = found or refined(self._problem, instance, first, is_near=False)
+        return self._last
+
+    def _by_cvxpy(self, instance: Instance, may_refine: bool) -> tuple[Solution, str] | None:
         for convex in self._convex_problems():
             try:
                 convex.load(instance)
             except OutsideRules:
                 continue
-            # A convex proximal problem has one solution, and Newton steps from the last one often reach it.
-            exact = refined(self._problem, instance, self._last) if self._last and instance.is_proximal else None
-            found = exact or self._checked(convex, instance)
+            if not may_refine:
+                found = convex.solve(instance)
+            elif self._last and instance.is_proximal and (found := self._by_newton(instance)):
+                return found, "newton"  # these numbers make the problem convex, if others might not
+            elif found := self._checked(convex, instance):
+                self._last = refined(self._problem, instance, found)
+                self._last = self._last or refined(self._problem, instance, found, is_near=False)
+                if self._last:
+                    return self._last, "cvxpy and newton"
             if found:
-                self._last = exact or refined(self._problem, instance, found)
-                return self._last or found, "cvxpy"
+                return found, "cvxpy"
+        return None
+
+    def _in_closed_form(self, instance: Instance) -> Solution | None:
+        with suppress(OutsideRules):
+            return self._separable.solve(instance) if self._separable else None
+        return None
+
+    def solve(self, instance: Instance, insists_on_cvxpy: bool) -> tuple[Solution, str]:
+        if insists_on_cvxpy and (answer := self._by_cvxpy(instance, may_refine=False)):
+            return answer
+        if found := self._in_closed_form(instance):
+            return found, "closed form"
+        is_unique = instance.is_proximal and self._is_convex
+        if is_unique and (found := self._by_newton(instance)):
+            return found, "newton"
+        if not insists_on_cvxpy and (answer := self._by_cvxpy(instance, may_refine=True)):
+            return answer
+        # A local search promises no more than a stationary point that is lower than the start.
+        is_worth_it = len(instance.start) > _FEW and not is_unique and (self._is_convex or instance.is_proximal)
+        if is_worth_it and (found := self._by_newton(instance)):
+            (before, rows), after = instance.evaluate(instance.start), instance.evaluate(found.w)[0]
+            if self._is_convex or instance.violation(rows) > 0 or not after > before + _ROUNDING * abs(before):
+                return found, "newton"
         return self._local_search.solve(instance), "scipy"
 
 
@@ -110,12 +156,12 @@ class Subproblems:
     `constraints` is "regions" (boxes, simplices and balls), "private" (also each player's own rows, with its rivals
     at x) or "all" (also the shared rows, at w). The rows of continuum and countable constraints are never among them.
 
-    `engine` names what solved the latest subproblem: "closed form", "cvxpy" or "scipy". The first two find a global
-    minimum, the last a local one. Where there is none, a SubproblemError is raised.
+    `engine` names what solved the latest subproblem, as in `Engines`. The minimum is global if the subproblem is
+    convex, and may otherwise be local. Where there is none, a SubproblemError is raised.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, engines: Engines | None = None) -> None:
+        self.problem, self._tally = problem, engines or Engines()
         self.engine = "closed form"
         self._engines: dict[tuple[Any, ...], _Engines] = {}
 
@@ -169,7 +215,9 @@ class Subproblems:
         inputs[piece.metric] = np.ones(problem.size) if metric is None else metric
         inputs[piece.prices] = np.zeros(problem.rows) if multipliers is None else step * np.asarray(multipliers)
         start = np.where(piece.moves, problem.project(centre), x)
-        found, self.engine = engines.solve(Instance(piece, problem.binding, inputs, lower, upper, start))
+        instance = Instance(piece, problem.binding, inputs, lower, upper, start)
+        found, self.engine = engines.solve(instance, self._tally.insists_on_cvxpy)
+        self._tally.record(self.engine)
         return found.w if self.engine == "closed form" else np.where(piece.moves, problem.project(found.w), x)
 
     def _engines_for(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gamec.backends.core.engines import Engines
 from gamec.compiler.cvx.piece import InfeasibleSubproblem, SubproblemError
 from gamec.dsl.array_types import Bools, Floats
 from gamec.grammar.deadline import check_time, seconds_left
@@ -39,6 +40,7 @@ def quadratic_step(hessian: Floats, slopes: Floats, rows: Rows, low: Floats, hig
     """The s between low and high that minimises slopes @ s + s @ hessian @ s / 2, or else a SubproblemError."""
     import daqp
 
+    check_time()
     norms = np.sqrt((rows.matrix**2).sum(axis=1))
     norms[norms == 0] = 1.0
     room = -rows.values / norms
@@ -61,6 +63,7 @@ def shortest_move(rows: Floats, excess: Floats) -> tuple[Floats, Floats] | None:
     move, weights = np.zeros(rows.shape[1]), np.zeros(len(excess))
     radius, near = excess.max(initial=0.0), np.zeros(len(excess), dtype=bool)
     while ((excess + rows @ move > 0) & ~near).any():
+        check_time()
         near = excess > -3 * radius
         found = _lawson_hanson(rows[near], excess[near], radius)
         if found is None:
@@ -93,13 +96,22 @@ def _lawson_hanson(rows: Floats, excess: Floats, scale: float) -> tuple[Floats, 
     return move, weights * scale / residual**2
 
 
-def sparse_shortest_move(rows: Any, slacks: Floats, equations: int) -> Floats | None:
+def sparse_shortest_move(rows: Any, slacks: Floats, equations: int, engines: Engines) -> Floats | None:
     """The least d with rows @ d <= slacks, and with equality in the first rows."""
     import clarabel
     from scipy.sparse import csc_matrix, identity
 
     settings, size = clarabel.DefaultSettings(), rows.shape[1]
-    settings.verbose = False
+    engines.record("cvxpy" if engines.insists_on_cvxpy else "clarabel")
+    if engines.insists_on_cvxpy:
+        from gamec.backends.subproblems.by_cvxpy import cvxpy_step
+
+        limits, free = Rows(rows, -slacks, np.arange(len(slacks)) < equations), np.full(size, np.inf)
+        try:
+            return cvxpy_step(identity(size), np.zeros(size), limits, -free, free).move
+        except SubproblemError:
+            return None
+    settings.verbose, settings.time_limit = False, seconds_left()
     cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(slacks) - equations)]
     settings.time_limit = seconds_left()
     found = clarabel.DefaultSolver(

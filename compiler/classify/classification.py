@@ -10,6 +10,8 @@ import numpy as np
 from gamec.compiler.classify import existence, identities
 from gamec.compiler.classify import monotone as monotonicity
 from gamec.compiler.classify.facts import Facts, Finding, Verdict
+from gamec.compiler.classify.pieces import jacobian_on_pieces
+from gamec.compiler.convexity.interval_matrices import Sparse
 from gamec.compiler.convexity.players import (
     SOLVE_EFFORT,
     convex_players,
@@ -63,8 +65,15 @@ class Classification:
         return bool(convex.all()), bool(convex.all() and strict_players(problem, prover, convex).all())
 
     @cached_property
+    def slopes(self) -> Sparse | None:
+        """An enclosure of F's Jacobian; with convex losses, of that between their own kinks."""
+        if self.facts.jacobian is None and self.facts.has_kinks and self._losses[0]:
+            return jacobian_on_pieces(self.facts)
+        return self.facts.jacobian
+
+    @cached_property
     def _jacobian(self) -> tuple[bool, bool]:
-        return monotonicity.jacobian_definiteness(self.facts)
+        return monotonicity.jacobian_definiteness(self.facts, self.slopes)
 
     @cached_property
     def _not_monotone(self) -> Finding | None:
@@ -77,7 +86,8 @@ class Classification:
         if self.skew_symmetric and self._losses[0]:
             return Finding("proved", "Φ is skew-symmetric and each payoff concave")
         if self._jacobian[0]:
-            return Finding("proved", "the Jacobian of F is positive semidefinite")
+            where = " between the players' own convex kinks" if self.facts.has_kinks else ""
+            return Finding("proved", f"the Jacobian of F is positive semidefinite{where}")
         return self.facts.undecided("the Jacobian of F is not proved positive semidefinite")
 
     @_of_payoffs
@@ -100,6 +110,11 @@ class Classification:
         refuted = monotonicity.refute_skew_symmetric(self.facts)
         undecided = self.facts.undecided("the mixed second derivatives of Φ are not proved positive semidefinite")
         return refuted if refuted is not None else monotonicity.prove_skew_symmetric(self.facts) or undecided
+
+    @_of_payoffs
+    def skew_at_equilibria(self) -> Finding:
+        """Antipin's weaker Φ(w, v*) <= Φ(w, w), for each equilibrium v*."""
+        return Finding("proved") if self.skew_symmetric or monotonicity.holds_at_equilibria(self.facts) else Finding()
 
     @_of_payoffs
     def potential(self) -> Finding:

@@ -11,10 +11,10 @@ import numpy as np
 from gamec.compiler.classify.existence import is_continuous
 from gamec.compiler.classify.facts import MARGIN, Facts, Finding
 from gamec.compiler.classify.identities import sums_to_constant, total
-from gamec.compiler.convexity.algebra import determinant
+from gamec.compiler.convexity.algebra import determinant, simplest
 from gamec.compiler.convexity.expansion import TooHard
 from gamec.compiler.convexity.interval_matrices import Sparse, definiteness, dense_definiteness, eliminates
-from gamec.compiler.convexity.players import ranges_of
+from gamec.compiler.convexity.players import expansion_of, ranges_of
 from gamec.compiler.convexity.signs import Allowance, Box, Claim
 from gamec.compiler.intervals import arithmetic as iv
 from gamec.compiler.intervals.arithmetic import Interval
@@ -39,19 +39,47 @@ def _symmetric_part(facts: Facts, matrix: Sparse | None) -> tuple[bool, bool]:
     return bool(weak[0]), bool(strict[0])
 
 
-def jacobian_definiteness(facts: Facts) -> tuple[bool, bool]:
+def jacobian_definiteness(facts: Facts, enclosure: Sparse | None) -> tuple[bool, bool]:
     """Of F's Jacobian. Definite means by a margin that holds throughout, so that F is strongly monotone."""
-    weak, strict = _symmetric_part(facts, facts.jacobian)
+    weak, strict = _symmetric_part(facts, enclosure)
     if strict or (not weak and _is_definite_on_parts(facts)):
         return True, True
-    if facts.exact_jacobian and facts.field.highest(facts.field.outputs[0].node) <= 1:
-        rows = [[Fraction(entry.number or 0) for entry in row] for row in facts.exact_jacobian[1]]
-        rows = [
-            [a + b for a, b in zip(row, column, strict=True)]
-            for row, column in zip(rows, zip(*rows, strict=True), strict=True)
-        ]
+    if rows := _exact_symmetric_part(facts, np.ones(facts.problem.players)):
         return weak or eliminates(rows), eliminates(rows, strictly=True)
     return (True, False) if weak else _by_minors(facts)
+
+
+def is_monotone_with(facts: Facts, enclosure: Sparse | None, weights: Floats) -> bool:
+    """With each player's loss multiplied by its weight."""
+    if enclosure is None:
+        return False
+    factors = weights[facts.problem.owner]
+    scaled = Sparse(enclosure.rows, enclosure.columns, enclosure.values * Interval.point(factors[enclosure.rows]))
+    if _symmetric_part(facts, scaled)[0] or _is_definite_on_parts(facts, factors[:, None]):
+        return True
+    return bool((rows := _exact_symmetric_part(facts, weights)) and eliminates(rows))
+
+
+def _exact_symmetric_part(facts: Facts, weights: Floats) -> list[list[Fraction]] | None:
+    """Of an affine F."""
+    if facts.field.highest(facts.field.outputs[0].node) > 1 or not facts.exact_jacobian:
+        return None
+    pairs = zip(weights[facts.problem.owner[facts.directions]], facts.exact_jacobian[1], strict=True)
+    rows = [[simplest(weight) * Fraction(entry.number or 0) for entry in row] for weight, row in pairs]
+    return [[entry + rows[j][i] for j, entry in enumerate(row)] for i, row in enumerate(rows)]
+
+
+def holds_at_equilibria(facts: Facts) -> bool:
+    """Antipin's (3.3), Φ(w, v*) <= Φ(w, w), for every equilibrium v* and without knowing one.
+
+    With d = w - v*, Φ(w, w) - Φ(w, v*) is ⟨F(v*), d⟩ + d'(B / 2 + C)d, for means B of the second derivatives of Φ by w
+    and C of the mixed ones. The first term is not negative, so it is enough that B + 2C is positive semidefinite.
+    """
+    program, mixed = facts.program, facts.interactions
+    expansion = expansion_of(program, "own curvature", lambda: [program.deviation_field.output], program.w)
+    if mixed is None or (own := facts.slopes(expansion, ranges_of(facts.problem))) is None:
+        return False
+    return _symmetric_part(facts, Sparse.of([own, mixed, mixed]))[0]
 
 
 def _by_minors(facts: Facts) -> tuple[bool, bool]:
@@ -77,7 +105,7 @@ def _by_minors(facts: Facts) -> tuple[bool, bool]:
     return True, False
 
 
-def _is_definite_on_parts(facts: Facts) -> bool:
+def _is_definite_on_parts(facts: Facts, factors: Floats | None = None) -> bool:
     problem, free = facts.problem, np.flatnonzero(facts.is_free)
     is_affine = facts.field.highest(facts.field.outputs[0].node) <= 1
     if (
@@ -96,7 +124,8 @@ def _is_definite_on_parts(facts: Facts) -> bool:
         if len(lo) > _MAX_BOXES or (matrix := facts.slopes(facts.field, ranges)) is None:
             return False
         shape = (len(lo), problem.size, problem.size)
-        dense = facts.dense(matrix).each(lambda end, shape=shape: np.broadcast_to(end, shape)[:, free][:, :, free])  # type: ignore[misc]
+        dense = facts.dense(matrix) if factors is None else facts.dense(matrix) * Interval.point(factors)
+        dense = dense.each(lambda end, shape=shape: np.broadcast_to(end, shape)[:, free][:, :, free])  # type: ignore[misc]
         dense = dense + dense.each(lambda end: end.mT)
         if (definite := dense_definiteness(dense.lo, dense.hi, exactly=False)[1]).all():
             return True

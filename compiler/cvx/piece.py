@@ -47,7 +47,7 @@ class Piece:
         self, program: Program, players: Bools, kept: Bools, priced: Bools, losses: bool, distance: bool, is_joint: bool
     ) -> None:
         self.program, self.w, self.has_distance = program, program.w, distance
-        self._is_joint = is_joint
+        self.is_joint = is_joint
         self.moves: Bools = players[program.owner]
         self.scales, self.prices = g.Input(program.players, "scales"), g.Input(program.duals.size, "prices")
         self.centre, self.metric = g.Input(self.w.size, "centre"), g.Input(self.w.size, "metric")
@@ -76,13 +76,13 @@ class Piece:
 
     def _rows_at_w(self, rows: Ints) -> Operand:
         program = self.program
-        is_shared = (program.row_owner[rows] == SHARED) | self._is_joint
+        is_shared = (program.row_owner[rows] == SHARED) | self.is_joint
         parts = []
         if len(at := np.flatnonzero(~is_shared)):
             parts.append(Part(self._after_own_move(program.constraints.at(rows[at]), program.row_owner[rows[at]]), at))
         if len(at := np.flatnonzero(is_shared)):
             # All those whom shared rows bind move together, as player 0. Prices and leaders are data to these rows.
-            stays = ~self.moves | ((program.is_price | program.is_leader)[program.owner] & (not self._is_joint))
+            stays = ~self.moves | ((program.is_price | program.is_leader)[program.owner] & (not self.is_joint))
             roots = [(program.constraints.at(rows[at]), np.zeros(len(at), dtype=np.intp))]
             parts.append(Part(Deviation(program.x, program.w, stays.astype(np.intp), 2, roots).outputs[0], at))
         return g.summed(len(rows), parts)

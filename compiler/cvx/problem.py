@@ -230,9 +230,7 @@ class ConvexProblem:
         """The instance that was last loaded. None if Clarabel fails."""
         if self._problem is None:
             self._build(instance)
-        status = self._run(_ACCURACY)
-        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            status = self._run({})
+        status = solved(self._problem, **self._caching)
         if status == cp.INFEASIBLE:
             raise InfeasibleSubproblem("no strategies meet the subproblem's constraints")
         if status == cp.UNBOUNDED and not instance.is_proximal:
@@ -244,14 +242,18 @@ class ConvexProblem:
             multipliers[at] = self._scale * constraint.dual_value
         return Solution(np.clip(self._z.value[: len(instance.lower)], instance.lower, instance.upper), multipliers)
 
-    def _run(self, settings: dict[str, float]) -> str:
+
+def solved(problem: Any, **options: bool) -> str:
+    """The status after Clarabel has aimed at full accuracy, and then at its usual one if that failed."""
+    for accuracy in (_ACCURACY, {}):
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # the status says whether it was accurate
             try:
-                self._problem.solve(
-                    solver=cp.CLARABEL, warm_start=False, time_limit=seconds_left(), **self._caching, **settings
-                )
-                check_time()
+                problem.solve(solver=cp.CLARABEL, warm_start=False, time_limit=seconds_left(), **options, **accuracy)
+                status = str(problem.status)
             except cp.SolverError:
-                return str(cp.SOLVER_ERROR)
-        return str(self._problem.status)
+                status = cp.SOLVER_ERROR
+        check_time()
+        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            break
+    return status

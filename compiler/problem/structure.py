@@ -59,3 +59,17 @@ def is_separable(problem: Problem) -> bool:
     """Whether Φ(v, w) is, but for a term in v alone, the same function of w for every v."""
     program = problem.program
     return program.x not in g.reachable([program.deviation_field.output.node])
+
+
+def kinks_of(problem: Problem) -> list[g.Operand]:
+    nodes = problem.program.loss_function.plan.nodes
+    return [node.whole for node in nodes if isinstance(node, g.Kink) and not node.is_constant]
+
+
+def has_private_kinks(problem: Problem) -> bool:
+    """Whether the payoffs have kinks, and each holds one player's variables only."""
+    program, kinks = problem.program, kinks_of(problem)
+    if not kinks or (pattern := Jacobian(kinks, [program.x])).auxiliaries:
+        return False
+    pairs = np.unique(pattern.rows * program.players + program.owner[pattern.columns])
+    return len(pairs) == len(np.unique(pattern.rows))

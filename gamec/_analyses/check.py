@@ -31,7 +31,8 @@ def check(problem: Problem) -> ReportRecord:
 
 def _assessment(name: str, problem: Problem) -> dict[str, Any]:
     found = registry.assess(name, problem)
-    return {"applies": bool(found.applies), "guaranteed": bool(found.guaranteed), "reason": found.reason}
+    verdicts = {"applies": bool(found.applies), "guaranteed": bool(found.guaranteed)}
+    return {**verdicts, "reason": str(found), "assumes": found.assumes or None, "slow": found.slowness or None}
 
 
 def _matrices(problem: Problem) -> dict[str, Any] | None:

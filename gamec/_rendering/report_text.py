@@ -106,7 +106,9 @@ def report_tables(report: ReportRecord) -> list[_Table]:
         unique = unique._replace(name="uniqueness (normalized)")
     summary = [exists, *([unique, _concavity(report)] if is_game else []), _advice(report)]
     methods = [
-        _Row(name, "guaranteed" if found["guaranteed"] else "applies" if found["applies"] else "no", found["reason"])
+        _Row(
+            name, "guaranteed" if found["guaranteed"] else "no guarantee" if found["applies"] else "no", found["reason"]
+        )
         for name, found in report.methods.items()
     ]
     tables = [

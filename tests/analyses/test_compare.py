@@ -8,12 +8,14 @@ from gamec.backends.methods.registry import METHODS
 
 
 def test_every_method_is_run_or_given_a_reason(capsys):
-    status, out, _ = run_cli(capsys, "compare", example("harker"), "--json", "--max-iter", 60, "--time-limit", 600)
+    status, out, _ = run_cli(
+        capsys, "compare", example("spatial_prices"), "--json", "--max-iter", 60, "--time-limit", 600
+    )
     found = json.loads(out)
     assert status == 0
     assert sorted([*found["methods"], *found["skipped"]]) == sorted(METHODS)
-    assert "shared" in found["skipped"]["scan"]
-    alone = json.loads(run_cli(capsys, "solve", example("harker"), "--json", "--method", "newton")[1])
+    assert "clears a market" in found["skipped"]["scan"]
+    alone = json.loads(run_cli(capsys, "solve", example("spatial_prices"), "--json", "--method", "newton")[1])
     for field in ("status", "certificate", "gap", "iterations", "evaluations"):
         assert found["methods"]["newton"][field] == alone[field]
 
@@ -58,6 +60,6 @@ def test_each_method_pays_for_its_own_calls(capsys, tmp_path):
     ],
 )
 def test_bad_usage(capsys, words, message):
-    status, out, err = run_cli(capsys, "compare", example("harker"), *words)
+    status, out, err = run_cli(capsys, "compare", example("spatial_prices"), *words)
     assert (status, out) == (2, "")
     assert message in err

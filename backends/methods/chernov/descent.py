@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
 
 from gamec.backends.core.assessment import Assessment
-from gamec.backends.core.run import Iterate, Run, Stop
+from gamec.backends.core.run import Iterate, Stop
 from gamec.backends.core.settings import Option
 from gamec.backends.core.starts import multistart, nearby_points
-from gamec.backends.derivative_free.descent import Memory
-from gamec.backends.derivative_free.goal import Goal, from_start
-from gamec.backends.derivative_free.line import Line
-from gamec.backends.derivative_free.oracle import Oracle
-from gamec.backends.derivative_free.response import Response
+from gamec.backends.derivative_free.goal import from_start
+from gamec.backends.methods.chernov.gap import Point, Scanner
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
@@ -26,6 +23,8 @@ SHARED_OPTIONS = {
     "restart": Option(0.9, "how far a restart moves towards the best responses", low=0.0, high=1.0),
     "pattern": Option(True, "after a slow step, also try going on along the last two"),
     "starts": Option(20, "random starts to try after the restarts have failed"),
+    "regularise": Option(True, "where a payoff is not strictly concave, give it a square that shrinks with the gap"),
+    "printed": Option(False, "run the paper's algorithm as it stands, for one bounded variable a player"),
 }
 AT_ONCE = 0.7  # a trial that leaves this share of the gap, or less, ends the iteration early
 _MOST_VARIABLES = 200  # each step scans a basis, with every best response at each trial
@@ -33,121 +32,15 @@ _PATIENCE, _MOST_PATIENCE = 3, 30  # steps
 _SLOW = 0.75  # the share of the gap that a slow descent leaves after so many
 _BETTER = 0.97  # a restart must leave less than this share of the record to count as progress
 _RESTARTS = 2
+_STAGE_FALL = 1e-2  # of the regularised gap, which is about the square of the true one, before the square is renewed
+_STAGE_STEPS = 60
+_STAGE_FAILURES = 4
 
 
 def assess(problem: Problem) -> Assessment:
     if problem.size > _MOST_VARIABLES:
         return Assessment(False, False, f"it takes at most {_MOST_VARIABLES} variables")
     return Assessment(True, False, "it descends to a local minimum of the gap, which need not be an equilibrium")
-
-
-@dataclass
-class Point:
-    x: Floats
-    replies: Floats  # y(x)
-    gains: Floats
-    costs: Floats
-    gap: float
-    merit: float  # what the method lowers: the gap, with any penalty
-
-    @property
-    def towards_replies(self) -> Floats:
-        return self.replies - self.x
-
-
-class Scanner:
-    """Computes ψ. Each best response starts from the last, and is only as precise as the gap at hand needs."""
-
-    def __init__(self, run: Run, penalty: float | None = None, share: float = 1e-3) -> None:
-        self.run, self.oracle, self._penalty, self._share = run, Oracle(run.problem, run), penalty, share
-        self.goal = Goal(run, self.oracle)
-        self._memories = [Memory() for _ in range(run.problem.players)]
-        self.looks_everywhere = False  # once a payoff has shown itself not to be concave
-
-    def project(self, x: Floats) -> Floats | None:
-        """Onto the strategy sets, by turns where a player's constraints hold its rivals' variables."""
-        x = self.oracle.whole.project(x)
-        bound = [player for player, pairs in enumerate(self.oracle.pairs) if len(pairs)]
-        for _ in range(20):
-            before = x
-            for player in bound:
-                view = self.oracle.view(player, x)
-                if (w := view.feasible.restore(view.own)) is not None:
-                    x = x.copy()
-                    x[view.positions] = w
-            if np.array_equal(x, before):
-                break
-        views = (self.oracle.view(player, x) for player in bound)
-        return x if all(view.feasible.restore(view.own) is not None for view in views) else None
-
-    def evaluate(self, x: Floats, near: Point | None = None, bar: float = math.inf) -> Point:
-        """At x, projected unless there is a penalty. It gives up, with an infinite merit, on passing the bar."""
-        problem, inside = self.run.problem, self.project(x)
-        point = Point(x, x.copy(), np.zeros(problem.players), np.zeros(problem.players), math.inf, math.inf)
-        if inside is None:
-            return point
-        charge = 0.0
-        if self._penalty is None or np.abs(x - inside).max() <= 1e-14 * np.abs(x).max():
-            point.x = inside
-        elif (charge := self._penalty * float((x - inside) @ (x - inside))) >= bar:
-            return point
-        self.run.evaluations["gap"] += 1
-        order = range(problem.players) if near is None else np.argsort(near.gains, kind="stable").tolist()
-        for player in order:
-            self._respond(player, point, near)
-            if not problem.weights @ point.gains + charge < bar:
-                return point
-        point.gap = float(problem.weights @ point.gains)
-        point.merit = point.gap + charge
-        return point
-
-    def _respond(self, player: int, point: Point, near: Point | None) -> None:
-        view, memory = self.oracle.view(player, point.x), self._memories[player]
-        if near is not None and math.isinf(view.cost(view.own)):
-            point.gains[player] = math.inf
-            return
-        response = Response(view.cost, view.feasible, view.own, self.goal.precision(player), share=self._share)
-        response.locally(memory, None if near is None else near.replies[view.positions])
-        if self.looks_everywhere:
-            response.globally(memory)
-        # Outside its set a player may do better than by any reply, which must not count as progress.
-        point.replies[view.positions], point.gains[player] = response.w, max(response.gain, 0.0)
-        point.costs[player] = response.at_own
-
-    def step(self, point: Point, direction: Floats, t: float, bar: float | None = None) -> Point:
-        if not (t * direction).any():
-            return point
-        return self.evaluate(point.x + t * direction, point, point.merit if bar is None else bar)
-
-    def line_search(self, point: Point, direction: Floats, first: float = 1.0, farthest: float = 1.0) -> Point:
-        """The least merit on the segment from x to x + farthest * direction."""
-        found = {0.0: point}
-
-        def merit(t: float) -> float:
-            if t not in found:
-                found[t] = self.step(point, direction, t, math.inf)
-            return found[t].merit
-
-        def enough(value: float) -> float:
-            return math.inf if len(found) > 24 else max(1e-3 * point.merit, 0.05 * min(value, point.merit - value))
-
-        line = Line(merit, 0.0, farthest)
-        for t in (0.0, first, first / 2):
-            line.at(t)
-        line.minimise(first, enough)
-        return found[line.best]
-
-    def own_directions(self, point: Point) -> list[Floats]:
-        """Each player's move to its best response, the one who gains most first."""
-        owner, whole = self.run.problem.owner, point.towards_replies
-        moves = (np.where(owner == player, whole, 0.0) for player in np.argsort(-point.gains, kind="stable"))
-        return [move for move in moves if move.any()]
-
-    def basis(self, point: Point) -> Floats:
-        """A basis of the moves from x, each about as long as the way to the best responses."""
-        space = self.oracle.whole
-        x = space.project(point.x)
-        return space.frame(x) * float(np.linalg.norm(point.towards_replies / space.units(x)))
 
 
 Step = Callable[[Point], Point]
@@ -160,8 +53,11 @@ def best_of(*points: Point) -> Point:
 class Descents:
     """Descends by one algorithm's step, restarts by the relaxation step, and then starts again at random."""
 
-    def __init__(self, scanner: Scanner, new_step: Callable[[], Step], restart: float, pattern: bool) -> None:
+    def __init__(
+        self, scanner: Scanner, new_step: Callable[[], Step], restart: float, pattern: bool, regularise: bool = False
+    ) -> None:
         self._scanner, self._new_step, self._restart, self._pattern = scanner, new_step, restart, pattern
+        self._regularise = regularise
         self._visited: set[bytes] = set()
 
     def iterates(self, start: Floats, starts: int) -> Iterator[Iterate]:
@@ -174,6 +70,8 @@ class Descents:
         record, can_resume, failures, patience = None, False, 0, _PATIENCE
         while point is not None:
             point, is_slow = yield from self._to_local_minimum(point, patience)
+            if self._regularise and self._scanner.is_flat_for_someone(point):
+                point = yield from self._regularised(point)
             failures = 0 if record is None or point.merit < _BETTER * record.merit else failures + 1
             if record is None or point.merit < record.merit:
                 record, can_resume = point, is_slow
@@ -183,6 +81,34 @@ class Descents:
                 point, can_resume, patience = record, False, 4 * patience
             else:
                 return
+
+    def _regularised(self, point: Point) -> Generator[Iterate, None, Point]:
+        """Descends in a series of regularised games, each centred where the last one ended. Returns the best point."""
+        scanner, goal, best, failures = self._scanner, self._scanner.goal, point, 0
+        scanner.run.notes.append("A payoff is not strictly concave, so the payoffs were regularised")
+        while failures < _STAGE_FAILURES and 0 < point.merit < math.inf:
+            scanner.pull_towards(point)
+            x = yield from self._stage(scanner.evaluate(point.x))
+            scanner.pull = None
+            goal.locate(x)
+            point = scanner.evaluate(x)
+            is_close = goal.is_met(point.gains, point.costs)
+            yield replace(goal.iterate(point.x, None, point.gains, check=is_close), is_step=False)
+            if is_close:
+                goal.tighten()
+            failures = 0 if point.merit < _SLOW * best.merit else failures + 1
+            best = best_of(best, point)
+        return best
+
+    def _stage(self, point: Point) -> Generator[Iterate, None, Floats]:
+        step, aim, earlier = self._new_step(), _STAGE_FALL * point.merit, point
+        for _ in range(_STAGE_STEPS):
+            if not aim < point.merit < math.inf or not (moved := step(point)).merit < point.merit:
+                break
+            is_zigzag = self._pattern and earlier is not point and moved.merit > point.merit / 2
+            earlier, point = point, self._along_valley(earlier, moved) if is_zigzag else moved
+            yield Iterate(point.x)
+        return point.x
 
     def _defined_near(self, x: Floats) -> Point | None:
         """From a bad point, the first good one towards the best responses, or further off."""
@@ -240,7 +166,7 @@ class Descents:
 
 def run_scan(scanner: Scanner, new_step: Callable[[], Step]) -> Iterator[Iterate]:
     run = scanner.run
-    descents = Descents(scanner, new_step, run.options["restart"], run.options["pattern"])
+    descents = Descents(scanner, new_step, run.options["restart"], run.options["pattern"], run.options["regularise"])
     starts = run.options["starts"]
     yield from from_start(run, descents.iterates(run.start, starts))
     raise Stop(f"every descent, from {starts + 1} start{'s' if starts else ''}, ended short of an equilibrium")

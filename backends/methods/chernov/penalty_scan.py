@@ -8,7 +8,9 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.settings import Option
-from gamec.backends.methods.chernov.descent import SHARED_OPTIONS, Point, Scanner, assess, run_scan
+from gamec.backends.methods.chernov.descent import SHARED_OPTIONS, assess, run_scan
+from gamec.backends.methods.chernov.gap import Point, Scanner
+from gamec.backends.methods.chernov.printed import Printed
 from gamec.backends.methods.chernov.scan import SelectiveScan
 from gamec.dsl.array_types import Floats
 
@@ -35,5 +37,7 @@ class _PenaltyScan(SelectiveScan):
 
 
 def iterate(run: Run) -> Iterator[Iterate]:
+    if run.options["printed"]:
+        return Printed(run).penalised()
     scanner = Scanner(run, penalty=run.options["penalty"])
     return run_scan(scanner, lambda: _PenaltyScan(scanner, run.options["total"]))

@@ -10,7 +10,9 @@ import numpy as np
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.settings import Option
 from gamec.backends.derivative_free.slopes import dual_frame
-from gamec.backends.methods.chernov.descent import AT_ONCE, SHARED_OPTIONS, Point, Scanner, assess, best_of, run_scan
+from gamec.backends.methods.chernov.descent import AT_ONCE, SHARED_OPTIONS, assess, best_of, run_scan
+from gamec.backends.methods.chernov.gap import Point, Scanner
+from gamec.backends.methods.chernov.printed import Printed
 from gamec.dsl.array_types import Floats
 
 __all__ = ["MAX_ITER", "OPTIONS", "SUMMARY", "assess", "iterate"]
@@ -56,5 +58,7 @@ def _step(scanner: Scanner, point: Point) -> Point:
 
 
 def iterate(run: Run) -> Iterator[Iterate]:
+    if run.options["printed"]:
+        return Printed(run).steepest()
     scanner = Scanner(run, share=1e-3 * run.options["beta"])
     return run_scan(scanner, lambda: lambda point: _step(scanner, point))

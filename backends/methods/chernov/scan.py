@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from gamec.backends.core.run import Iterate, Run
-from gamec.backends.methods.chernov.descent import AT_ONCE, SHARED_OPTIONS, Point, Scanner, assess, best_of, run_scan
+from gamec.backends.methods.chernov.descent import AT_ONCE, SHARED_OPTIONS, assess, best_of, run_scan
+from gamec.backends.methods.chernov.gap import Point, Scanner
+from gamec.backends.methods.chernov.printed import Printed
 from gamec.dsl.array_types import Floats
 
 __all__ = ["MAX_ITER", "OPTIONS", "SUMMARY", "SelectiveScan", "assess", "iterate"]
@@ -55,5 +57,7 @@ class SelectiveScan:
 
 
 def iterate(run: Run) -> Iterator[Iterate]:
+    if run.options["printed"]:
+        return Printed(run).selective()
     scanner = Scanner(run)
     return run_scan(scanner, lambda: SelectiveScan(scanner, run.options["total"]))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gamec.backends.core.engines import Engines
 from gamec.backends.subproblems.projection import Polyhedron, is_polyhedral
 from gamec.compiler.graph.evaluation import Function
 from gamec.compiler.graph.jacobian import Jacobian
@@ -47,10 +48,11 @@ class QuadraticGame:
     d: Floats
     polyhedron: Polyhedron
     own_rows: Floats
+    engines: Engines | None = None
 
-    def weighted(self, weights: Floats) -> QuadraticGame:
+    def weighted(self, weights: Floats, engines: Engines | None = None) -> QuadraticGame:
         scale = weights[:, None]
-        return QuadraticGame(scale * self.B, scale * self.C, weights * self.d, self.polyhedron, self.own_rows)
+        return QuadraticGame(scale * self.B, scale * self.C, weights * self.d, self.polyhedron, self.own_rows, engines)
 
     @cached_property
     def _total(self) -> Floats:
@@ -72,7 +74,7 @@ class QuadraticGame:
         whole, field = self.polyhedron, self._total @ y + self.d
         slack = whole.limits - whole.matrix @ y
         own = whole._replace(matrix=self.own_rows, limits=slack + self.own_rows @ y)
-        point, bounds, rows = own.descend(y, field, self.B)
+        point, bounds, rows = own.descend(y, field, self.B, self.engines)
         residual = field + bounds + rows @ self.own_rows
         # g - h, written so that no large terms cancel.
         gains = residual * (self._inverse @ residual) / 2 + bounds * (point - y)
@@ -81,7 +83,7 @@ class QuadraticGame:
     def improve(self, y: Floats, response: Response) -> Floats:
         """Step 2: minimises g less the tangent of h."""
         slopes = self._total.T @ (self._inverse @ response.residual) - response.tangent
-        return self.polyhedron.descend(y, slopes, self._hessian)[0]
+        return self.polyhedron.descend(y, slopes, self._hessian, self.engines)[0]
 
 
 def extract(problem: Problem) -> QuadraticGame:

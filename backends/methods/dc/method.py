@@ -7,18 +7,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from gamec.backends.core.assessment import Assessment
+from gamec.backends.core.engines import ENGINE
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
 from gamec.backends.core.starts import multistart
 from gamec.backends.methods.dc.game import NotQuadratic, QuadraticGame, Response, extract, is_definite
 from gamec.backends.methods.stepping.common import Watch, relative_move
+from gamec.backends.methods.stepping.theory import covered
 from gamec.backends.methods.stepping.units import balance
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.structure import has_moving_sets, has_rows
 from gamec.dsl.array_types import Floats
 
 SUMMARY = "Minarchenko's local search on the gap as a difference of convex functions, for quadratic games"
-OPTIONS = {"starts": Option(200, "local searches to try; all but the first begin at random points", low=1)}
+OPTIONS = {
+    "starts": Option(200, "local searches to try; all but the first begin at random points", low=1),
+    "engine": ENGINE,
+}
 MAX_ITER = 100_000
 _STEPS_FOR_A_START = 10_000
 _STATIONARY = 1e-5  # the share of ψ that a step must remove
@@ -34,7 +39,7 @@ def assess(problem: Problem) -> Assessment:
     elif not is_definite(game.B + game.C):
         reason = "B + C is not positive definite"
     else:
-        return Assessment(True, True, "B + C is positive definite: every stationary point of the gap is an equilibrium")
+        return covered(problem, "B + C is positive definite: every stationary point of the gap is an equilibrium")
     return Assessment(True, False, f"{reason}, so a stationary point of the gap need not be an equilibrium")
 
 
@@ -48,7 +53,7 @@ class _Multistart:
         factors = balance(run.problem, run.start)
         owners = run.problem.program.row_owner
         self._factors, self._row_factors = factors[run.problem.owner], np.where(owners < 0, 1.0, factors[owners])
-        self._game: QuadraticGame = extract(run.problem).weighted(self._factors)
+        self._game: QuadraticGame = extract(run.problem).weighted(self._factors, run.engines)
 
     def iterate(self) -> Iterator[Iterate]:
         run, starts = self._run, self._run.options["starts"]
@@ -56,7 +61,7 @@ class _Multistart:
             run.each_start(multistart(self._problem, run.rng, run.start, starts - 1, decades=4))
         ):
             if has_rows(self._problem):
-                y = self._game.polyhedron.nearest(y)
+                y = self._game.polyhedron.nearest(y, run.engines)
             note = [f"The local search was started {attempt + 1} times"] if attempt else []
             run.notes[:] = [old for old in run.notes if not old.startswith("The local search")] + note
             yield from self._search(y, is_first=not attempt)

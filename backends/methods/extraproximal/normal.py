@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from gamec.backends.core.run import Iterate, Stop
+from gamec.backends.core.run import Finished, Iterate
 from gamec.backends.methods.extraproximal.flow import Flow, flow_unless_plain
 from gamec.backends.methods.extraproximal.steps import Proximal
 from gamec.backends.methods.stepping.common import ROUNDING, Watch, sizes
@@ -42,7 +42,7 @@ class Regulariser:
 
     def _natural_units(self, u: Floats) -> Units:
         x, duals = np.split(u, [self._process.count])
-        return measure_units(self._process.problem, x, duals, reweigh=False)
+        return measure_units(self._process.problem, x, duals, weights=self._process.weights)
 
     def _typical(self, values: Floats) -> Floats:
         """One value for all strategies and one for all multipliers, so that the norm stays the Euclidean one."""
@@ -102,15 +102,15 @@ class Regulariser:
         if is_settled:
             self._run.notes.remove(_UNFINISHED)
         reason = (
-            f"the regularising operator stopped at {when}, with α = {alpha:.3g}, as the data are known only to within "
-            f"noise={noise:g}; going on would follow their error"
+            f"The regularising operator stopped at {when}, as its theorem prescribes for data known only to within "
+            f"noise={noise:g}; α is {alpha:.3g}, and going on would follow the data's error"
         )
         last = self._process.as_iterate(u, is_step=False)
         last.x, last.check = self._within_constraints(last.x), True
-        self._run.notes.append(sentence := reason[0].upper() + reason[1:])
+        self._run.notes.append(reason)
         yield last
-        self._run.notes.remove(sentence)
-        raise Stop(reason)
+        self._run.notes.remove(reason)
+        raise Finished(reason)
 
     def _within_constraints(self, x: Floats) -> Floats:
         """A gap needs a feasible point, but g(x) = α λ. Projects, unless noisy constraints would take x far away."""

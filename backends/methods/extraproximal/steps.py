@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 
 from gamec.backends.core.run import Run
-from gamec.backends.mcp.complementarity import Complementarity
-from gamec.backends.mcp.local import solution_from
+from gamec.backends.mcp.complementarity import finished
 from gamec.backends.methods.stepping.common import finite_slopes
 from gamec.backends.methods.stepping.predictor_corrector import Block, Process
+from gamec.backends.subproblems.proximal import Subproblems
+from gamec.backends.subproblems.resolvent import Resolvent
 from gamec.compiler.classify.classification import classify
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.structure import has_moving_sets, is_separable, row_weights
@@ -36,14 +37,15 @@ class Proximal(Process):
     """`pull` is α for each unknown."""
 
     def __init__(self, run: Run) -> None:
-        from gamec.backends.subproblems.proximal import Subproblems
-
         problem, program = run.problem, run.problem.program
         super().__init__(run, run.options["variant"], ~program.is_region)
         self.form = form_of(problem)
+        if self.form == "potential" and run.engines.insists_on_cvxpy and program.has_kinks:
+            self.form = "general"  # CVXPY is given a potential by its second derivatives, and a kink has none
+        self._resolvent = Resolvent(problem, run.engines)
         self.is_coupled = self.form == "general" or has_moving_sets(problem)
         self.pull = np.zeros(len(self.is_primal))
-        self._subproblems, self._row_weights = Subproblems(problem), row_weights(problem)
+        self._subproblems, self._row_weights = Subproblems(problem, run.engines), row_weights(problem)
         self._is_minimiser = np.ones(problem.players, dtype=bool)
         if self.form == "zero-sum":
             # The maximiser joins the multipliers; those of its own constraints oppose it, so they join x.
@@ -92,10 +94,10 @@ class Proximal(Process):
     def _on_potential(self, centre: Floats, steps: Floats, x: Floats, duals: Floats) -> Floats:
         """The potential's gradient is F, so the step is found from its optimality conditions. NaN if that fails."""
         priced = np.flatnonzero(self.ceilings > 0)
-        system = Complementarity.of_game(self.problem).freezing(self.count + priced, duals[priced])
-        system.pull_towards(centre, 1 / steps)
-        point = solution_from(system, system.start_at(x, duals))
-        return self.problem.project(point.z[: self.count]) if point else np.full(self.count, np.nan)
+        self._resolvent.hold(priced, duals[priced])
+        steps_taken = self._resolvent.steps(centre, 1 / steps, x, duals)
+        point, is_solved = finished(steps_taken) if steps_taken else (None, False)
+        return self.problem.project(point.z[: self.count]) if point and is_solved else np.full(self.count, np.nan)
 
     def slopes(self, assumed: Floats, own: Floats, block: Block) -> Floats:
         problem, (x, duals), w = self.problem, np.split(assumed, [self.count]), own[: self.count]

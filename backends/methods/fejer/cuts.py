@@ -9,19 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from gamec.backends.core.run import Stop
+from gamec.backends.core.run import Run, Stop
 from gamec.backends.core.starts import central_point, nearby_points
 from gamec.backends.methods.fejer.projection import Space
+from gamec.backends.methods.stepping.common import Watch
 from gamec.compiler.convexity.players import affine_rows
 from gamec.compiler.graph.rounding import EPSILON
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 PRINTED_PATIENCE = 20_000  # steps without a halving: the paper's maps, with no memory, converge sublinearly
+_ACCURACY = 1e-3  # times the tolerance: the residual at which a point is worth a certificate
 _ROUNDS_INSIDE = 60
+_FEW_EQUATIONS = 4  # in a large space, so few are cheaper as cuts
+_TINY = 1e-12  # a point that is all smaller than this is taken for 0, which has no size to go by
 _LARGE_MEMORY = 1_000_000  # entries
 _UNDERFLOW = 1e-280  # a violation this small gives no usable cut
-Enough = Callable[[Floats, float, int], bool]
+Enough = Callable[[Floats, float], bool]
 
 
 class Cuts:
@@ -55,12 +59,12 @@ class Cuts:
         self.limits = np.concatenate([self.limits, normals @ point[: normals.shape[1]] - values])
         self._idle = np.concatenate([self._idle, np.where(is_lasting, 0.0, np.inf) + np.zeros(len(normals))])
 
-    def nearest(self, z: Floats, others: Cuts | None = None, margin: float = 0.0, space: Space | None = None) -> Floats:
-        """The projection on these cuts, each moved in by `margin`, and on the others."""
-        normals, limits = self.normals, self.limits - margin
+    def nearest(self, z: Floats, others: Cuts | None = None) -> Floats:
+        """The projection on these cuts and on the others."""
+        normals, limits = self.normals, self.limits
         if others is not None and len(others):
             normals, limits = np.vstack([normals, others.normals]), np.concatenate([limits, others.limits])
-        point, weights = (space or self.space).nearest(z, normals, limits)
+        point, weights = self.space.nearest(z, normals, limits)
         for cuts, pressed in ((self, weights[: len(self)]), (others, weights[len(self) :])):
             if cuts is not None:
                 cuts._idle[(pressed > 0) & np.isfinite(cuts._idle)] = 0.0
@@ -122,7 +126,8 @@ class Tangents:
 
     def depth(self, x: Floats) -> float:
         """The largest violation, as a share of the change that doubling the variables would make."""
-        return float((self.values / np.maximum(self.magnitudes(np.maximum(1.0, np.abs(x))), 1e-300)).max(initial=0.0))
+        sizes = np.maximum(np.abs(x), np.clip(np.abs(x).max(), _TINY, 1.0))
+        return float((self.values / np.maximum(self.magnitudes(sizes), 1e-300)).max(initial=0.0))
 
 
 class Constraints:
@@ -145,14 +150,14 @@ class Constraints:
         self.is_curved_equation = is_equality & ~affine_rows(problem) if is_equality.any() else is_equality
 
     def hand_equations_to(self, space: Space) -> None:
-        """A dense space keeps linear equations exactly, which two opposite cuts would only blur."""
+        """The space keeps linear equations by a factorization, which two opposite cuts would only blur."""
         problem, x = self.problem, central_point(self.problem)
         rows = np.flatnonzero(self.chosen & problem.program.is_equality & ~self.is_curved_equation)
-        if space.is_dense and 0 < len(rows) <= 4 * space.size:
-            normals, levels = problem.constraint_matrix(x)[rows].toarray(), -problem.constraints(0 * x)[rows]
-            if np.isfinite(normals).all() and np.isfinite(levels).all():
+        if 0 < len(rows) <= 4 * space.size if space.is_dense else len(rows) > _FEW_EQUATIONS:
+            normals, levels = problem.constraint_matrix(x)[rows], -problem.constraints(0 * x)[rows]
+            if np.isfinite(normals.data).all() and np.isfinite(levels).all():
                 space.require(normals, levels)
-                self.chosen[rows] = False
+                self.chosen[rows] = not space.is_dense  # there the bounds come last, and may undo them
 
     def __bool__(self) -> bool:
         return bool(self.families) or bool(self.chosen.any())
@@ -242,30 +247,28 @@ class Constraints:
             weights = depths / depths.max() / sizes
             cuts.add(weights @ found.normals, x, float(weights @ found.values), bool(is_lasting.all()))
 
-    def nearest(
-        self, z: Floats, tangents: Cuts, space: Space | None = None, is_enough: Enough | None = None
-    ) -> Floats | None:
+    def nearest(self, z: Floats, tangents: Cuts, is_enough: Enough | None = None) -> Floats | None:
         """The projection on the constraints: on their tangents, with more of them until none is broken.
 
         On a curved set this is slow to finish, so `is_enough` may accept a point that is a given distance outside.
         """
         depth = np.inf
-        for attempt in range(_ROUNDS_INSIDE):
-            point = tangents.nearest(z, space=space)
+        for _ in range(_ROUNDS_INSIDE):
+            point = tangents.nearest(z)
             before, (found, depth) = depth, self._cut_off(point, tangents, np.inf)
             if found is None:
                 return None if depth else point
             if (0.9 * before < depth < 1.1 * before and depth < 1e-6) or depth < 2e-14 or before / 2 < depth < 1e-10:
                 break  # what is left is the rounding of a long move, which a short one cures
-            if is_enough and is_enough(point, float((found.values / found.sizes(tangents.space.units)).max()), attempt):
+            if is_enough and is_enough(point, float((found.values / found.sizes(tangents.space.units)).max())):
                 return point
         return self.feasible(point, tangents)
 
-    def feasible(self, z: Floats, tangents: Cuts, others: Cuts | None = None, margin: float = 0.0) -> Floats | None:
-        """A feasible point by Fejér steps from z, that also meets the `others`, moved in by `margin`."""
+    def feasible(self, z: Floats, tangents: Cuts, others: Cuts | None = None) -> Floats | None:
+        """A feasible point by Fejér steps from z, that also meets the `others`."""
         depth = np.inf
         for _ in range(_ROUNDS_INSIDE):
-            z = tangents.nearest(z) if others is None else others.nearest(z, tangents, margin)
+            z = tangents.nearest(z) if others is None else others.nearest(z, tangents)
             found, depth = self._cut_off(z, tangents, depth)
             if found is None:
                 return None if depth else z
@@ -292,31 +295,6 @@ def outside_space(problem: Problem, space: Space) -> Bools:
     return rows
 
 
-class Progress:
-    """Says when a point is worth a certificate, and for how many steps the residual has not halved."""
-
-    def __init__(self, tol: float, is_eager: bool, size: int, floor: float = 0.0) -> None:
-        """`floor` is a residual that rounding may keep the process above."""
-        self._floor = max(tol, floor)
-        self._pause = 15 + 2 * min(size, 30)
-        self._target, self._is_eager = max(1e-3 * tol, 1e-15), is_eager
-        self._due = 1 if is_eager else 1000
-        self.count = self.idle = 0
-        self.best = np.inf
-
-    def restart(self) -> None:
-        self.idle, self.best = 0, np.inf
-
-    def is_worth_checking(self, residual: float) -> bool:
-        self.count, self.idle = self.count + 1, self.idle + 1
-        if residual < self.best / 2:
-            self.best, self.idle = residual, 0
-        if residual <= self._target:
-            self._target = residual / 30 if residual else -1.0
-            return True
-        if self.count >= self._due:
-            self._due = self.count + 1 + (self.count // 20 if self._is_eager else self.count)
-            return True
-        if self.best < self._floor and self.idle == 5:
-            return True
-        return self.best < 1e-6 and self.idle in (self._pause, 4 * self._pause, 16 * self._pause)
+def watch_of(run: Run, floor: float = 0.0, share: float = 1.0) -> Watch:
+    """`floor` is a residual that rounding may keep the process above, and `share` narrows the tolerance."""
+    return Watch(run, accuracy=share * _ACCURACY, floor=max(floor, share * run.settings.tol), is_eager=True)

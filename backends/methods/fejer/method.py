@@ -9,10 +9,11 @@ from itertools import islice
 import numpy as np
 
 from gamec.backends.core.assessment import Assessment
+from gamec.backends.core.engines import ENGINE, Engines
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.settings import Option
-from gamec.backends.methods.fejer.operator import has_common_set, has_private_kinks, kinks_of
-from gamec.backends.methods.stepping.theory import doubt
+from gamec.backends.methods.fejer.operator import has_common_set
+from gamec.backends.methods.stepping.theory import covered, doubt_about_monotonicity, monotone_reason
 from gamec.compiler.classify.classification import classify
 from gamec.compiler.convexity.players import convex_rows
 from gamec.compiler.graph import nodes as g
@@ -28,6 +29,12 @@ OPTIONS = {
         ("extremal", "sequential", "weighted", "blocks", "all"),
     ),
     "lambda": Option(1.0, "the share of the way to the projection that a step goes", low=0, high=2, is_open=True),
+    "index": Option(
+        "auto",
+        "in a game, the cuts come from short steps or from proximal points; auto begins with the cheaper",
+        choices=("auto", "near", "proximal"),
+    ),
+    "engine": ENGINE,
 }
 MAX_ITER = 200_000
 
@@ -36,20 +43,16 @@ def assess(problem: Problem) -> Assessment:
     with np.errstate(all="ignore"):
         if problem.model.is_system:
             if (is_convex := convex_rows(problem)).all():
-                return Assessment(True, True, "the system is convex")
+                return covered(problem, "the system is convex")
             row = problem.row_name(int(np.argmin(is_convex)))
             return Assessment(True, False, f"the constraint {row} is not proved convex")
         if is_saddle(problem):
-            return Assessment(True, True, "the game is zero-sum and concave-convex")
-        if not (monotone := classify(problem).monotone):
-            return Assessment(True, False, doubt(monotone, "the game", "monotone"))
-        if not (has_common_set(problem) and convex_rows(problem).all()):
-            return Assessment(
-                True, False, "its constraints are not proved to be one convex set that is common to the players"
-            )
-        if kinks_of(problem) and not has_private_kinks(problem):
-            return Assessment(True, False, "a kink in a payoff holds the variables of several players")
-    return Assessment(True, True, "the game is monotone on a convex set")
+            return covered(problem, "the game is zero-sum and concave-convex")
+        if reason := doubt_about_monotonicity(problem):
+            return Assessment(True, False, reason)
+        if problem.program.semi_infinite and not (has_common_set(problem) and convex_rows(problem).all()):
+            return Assessment(True, False, "its constraints are not proved to be one common convex set")
+        return covered(problem, f"the game is {monotone_reason(problem)}")
 
 
 def is_saddle(problem: Problem) -> bool:
@@ -67,6 +70,8 @@ def iterate(run: Run) -> Iterator[Iterate]:
     yield Iterate(run.start, is_step=False)
     if run.options["relaxation"] and not run.problem.model.is_system:
         run.notes.append("The option relaxation concerns systems, and had no effect on this game")
+    if run.options["index"] != "auto" and run.problem.model.is_system:
+        run.notes.append("The option index concerns games, and had no effect on this system")
     yield from _process(run)
 
 
@@ -78,19 +83,20 @@ def _process(run: Run) -> Iterator[Iterate]:
     problem, x = run.problem, run.start
     if problem.model.is_system:
         yield from System(run).iterate()
-    elif problem.program.semi_infinite and not has_common_set(problem):
-        from gamec.backends.methods.exchange import Exchange
-
-        yield from Exchange(run, _process, polish=False, is_lean=True).iterate()
-    else:
-        if is_saddle(problem):
+        return
+    if not problem.program.semi_infinite or has_common_set(problem):
+        if run.options["index"] == "auto" and is_saddle(problem):
             x = yield from Saddle(run).iterate()
         yield from Monotone(run, assess(problem).guaranteed).iterate(x)
+        run.notes.append("Progress was slow, so the process began again on finite sets of indices")
+    from gamec.backends.methods.exchange import Exchange
+
+    yield from Exchange(run, _process, polish=False, is_lean=True).iterate()
 
 
 def as_fallback(run: Run, steps: int) -> Iterator[Iterate]:
     """Some steps with the default options, on behalf of `auto`."""
-    own = replace(run, options={name: option.default for name, option in OPTIONS.items()}, notes=[])
+    own = replace(run, options={name: option.default for name, option in OPTIONS.items()}, notes=[], engines=Engines())
     run.tried.append("a Fejér process")
     try:
         yield from islice(_process(own), steps)

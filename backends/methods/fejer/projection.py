@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array, vstack
 
-from gamec.backends.subproblems.quadratic import shortest_move
+from gamec.backends.core.engines import Engines
+from gamec.backends.methods.fejer.equations import Flat
+from gamec.backends.subproblems.quadratic import Rows, shortest_move
+from gamec.compiler.cvx.piece import SubproblemError
 from gamec.compiler.graph.rounding import EPSILON
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats, Ints
+from gamec.grammar.deadline import check_time
 
 DENSE_LIMIT = 320  # variables, up to which bounds and equations are rows of one least-distance problem
+_BOUND_ROUNDS = 4  # in a large space with equations, each turns the bounds that are broken into one more cut
 
 
 class Empty(Exception):
@@ -20,54 +26,53 @@ class Empty(Exception):
 
 
 class Space:
-    """The boxes, simplices and balls, followed by further coordinates with lower bounds `floors`.
+    """The boxes, simplices and balls, followed by some `extra` coordinates that are free.
 
     Distances are measured in `units`, which are equal within each simplex and ball.
     """
 
-    def __init__(self, problem: Problem, floors: Floats | None = None) -> None:
-        floors = np.empty(0) if floors is None else floors
-        self.problem, self.size = problem, problem.size + len(floors)
-        self.lower = np.concatenate([problem.lower, floors])
-        self.upper = np.concatenate([problem.upper, np.full(len(floors), np.inf)])
+    def __init__(self, problem: Problem, engines: Engines | None = None, extra: int = 0) -> None:
+        self.problem, self.engines, self.size = problem, engines or Engines(), problem.size + extra
+        self.lower = np.pad(problem.lower, (0, extra), constant_values=-np.inf)
+        self.upper = np.pad(problem.upper, (0, extra), constant_values=np.inf)
         self.moving: Ints = np.flatnonzero(self.lower < self.upper)
         self.is_dense = len(self.moving) <= DENSE_LIMIT
         self.units = np.ones(self.size)
-        self._equations, self._levels = np.empty((0, self.size)), np.empty(0)
-        for regions in problem.regions if self.is_dense else ():
+        self._simple = problem.with_bounds(self.lower[: problem.size], self.upper[: problem.size])  # views of them
+        self._equations, self._levels = csr_array((0, self.size)), np.empty(0)
+        for regions in problem.regions if self.is_dense or self.engines.insists_on_cvxpy else ():
             if regions.kind == "simplex":
-                sums = np.zeros((len(regions.extents), self.size))
-                sums[regions.groups, regions.positions] = 1.0
-                self.require(sums[regions.counts > 0], regions.extents[regions.counts > 0])
+                shape, used = (len(regions.extents), self.size), np.flatnonzero(regions.counts)
+                sums = csr_array((np.ones(len(regions.groups)), (regions.groups, regions.positions)), shape=shape)
+                self.require(sums[used], regions.extents[used])
 
-    def require(self, normals: Floats, levels: Floats) -> None:
-        """Linear equations that `nearest` is to keep. Only a dense space takes them."""
-        self._equations = np.vstack([self._equations, np.pad(normals, ((0, 0), (0, self.size - normals.shape[1])))])
+    def require(self, normals: Any, levels: Floats) -> None:
+        """Linear equations that `nearest` is to keep, as a CSR array over the first coordinates."""
+        padded = csr_array((normals.data, normals.indices, normals.indptr), shape=(len(levels), self.size))
+        self._equations = vstack([self._equations, padded], format="csr")
         self._levels = np.concatenate([self._levels, levels])
-        self.__dict__.pop("_flat", None)
+        # An equation in one variable fixes it exactly: rounding error beside a level of 0 would be a violation.
+        alone = np.flatnonzero(np.diff(padded.indptr) == 1)
+        at, values = padded.indices[padded.indptr[alone]], levels[alone] / padded.data[padded.indptr[alone]]
+        fits = np.isfinite(values) & (self.lower[at] <= values) & (values <= self.upper[at])
+        self.lower[at[fits]] = self.upper[at[fits]] = values[fits]
+        self.moving = np.flatnonzero(self.lower < self.upper)
+        self._forget_factors()
+
+    @property
+    def has_equations(self) -> bool:
+        return len(self._levels) > 0
 
     def measure_in(self, units: Floats) -> None:
         self.units = units.copy()
         for regions in self.problem.regions:
             logs = regions.totals(np.log(units[regions.positions]))
             self.units[regions.positions] = np.exp(logs / regions.counts[regions.groups])
-        self.__dict__.pop("_flat", None)
+        self._forget_factors()
 
-    def measured_in(self, units: Floats) -> Space:
-        space = copy.copy(self)
-        space.measure_in(units)
-        return space
-
-    @property
-    def basis(self) -> Floats:
-        """Orthonormal moves, in units and of the moving coordinates, that keep the equations."""
-        return self._flat[0]
-
-    def shaped(self, basis: Floats) -> Space:
-        """The dense space with the distance in which these moves are orthonormal instead."""
-        space = copy.copy(self)
-        space.__dict__["_flat"] = basis, self._flat[1]
-        return space
+    def _forget_factors(self) -> None:
+        for name in ("_flat", "_sparse_flat"):
+            self.__dict__.pop(name, None)
 
     def length(self, move: Floats) -> float:
         return float(np.linalg.norm(move / self.units))
@@ -75,16 +80,77 @@ class Space:
     def clip(self, z: Floats) -> Floats:
         """The nearest point of the simple sets alone."""
         count = self.problem.size
-        return np.concatenate([self.problem.project(z[:count]), np.maximum(z[count:], self.lower[count:])])
+        return np.concatenate([self._simple.project(z[:count]), z[count:]])
+
+    def project(self, z: Floats) -> Floats:
+        """The same, by the run's engine."""
+        clipped = self.clip(z)
+        if self.engines.insists_on_cvxpy and (clipped != z).any():
+            return self.clip(self.nearest(z, np.empty((0, self.size)), np.empty(0))[0])
+        return clipped
 
     def nearest(self, z: Floats, normals: Floats, limits: Floats) -> tuple[Floats, Floats]:
-        """The projection on normals @ p <= limits, and its multipliers. A dense space leaves balls to the cuts."""
+        """The projection on normals @ p <= limits, and its multipliers. A dense space leaves balls to the cuts.
+
+        With many variables and equations it is a Fejér step towards that projection, which may be all of it.
+        """
+        check_time()
+        if self.engines.insists_on_cvxpy:
+            return self._by_cvxpy(z, normals, limits)
+        self.engines.record("least squares")
         if not self.is_dense:
-            return _DualAscent(self, z, normals, limits).run()
+            return (
+                self._on_flat(z, normals, limits) if len(self._levels) else _DualAscent(self, z, normals, limits).run()
+            )
         for looseness in (2.0, 2e2, 2e4):  # cuts that meet in one point may miss each other by their rounding
             if found := self._least_distance(z, normals, limits, looseness * EPSILON):
                 return np.clip(found[0], self.lower, self.upper), found[1]
         raise Empty
+
+    def _by_cvxpy(self, z: Floats, normals: Floats, limits: Floats) -> tuple[Floats, Floats]:
+        from gamec.backends.subproblems.by_cvxpy import cvxpy_step
+
+        matrix = vstack([csr_array(normals), self._equations], format="csr")
+        values, is_equation = matrix @ z - np.r_[limits, self._levels], np.arange(matrix.shape[0]) >= len(limits)
+        rounding = 4 * EPSILON * (abs(matrix) @ np.abs(z))
+        values = np.where(is_equation, values * (np.abs(values) > rounding), values - rounding)
+        if not np.where(is_equation, values, values > 0).any() and ((self.lower <= z) & (z <= self.upper)).all():
+            return z, np.zeros(len(limits))
+        rows = Rows(matrix, values, is_equation)
+        try:
+            step = cvxpy_step(diags_array(self.units**-2), 0 * z, rows, self.lower - z, self.upper - z)
+        except SubproblemError:
+            raise Empty from None
+        self.engines.record("cvxpy")
+        pressed = step.bound_multipliers
+        point = np.where(pressed > 0, self.upper, np.where(pressed < 0, self.lower, z + step.move))
+        return np.clip(point, self.lower, self.upper) if self.is_dense else self.clip(point), step.row_multipliers[
+            : len(limits)
+        ]
+
+    @cached_property
+    def _sparse_flat(self) -> Flat:
+        return Flat(self._equations, self._levels, self.units * (self.lower < self.upper))
+
+    def _on_flat(self, z: Floats, normals: Floats, limits: Floats) -> tuple[Floats, Floats]:
+        flat, count = self._sparse_flat, len(limits)
+        z = flat.nearest(np.where(self.lower < self.upper, z, self.lower))
+        rows = flat.along(normals)
+        excess = normals @ z - limits - 2 * EPSILON * (np.abs(normals) @ np.abs(z))
+        clipped, weights = None, np.zeros(count)
+        for _ in range(_BOUND_ROUNDS):
+            sizes = np.linalg.norm(rows, axis=1)
+            sizes[sizes == 0] = np.inf
+            if (found := shortest_move(rows / sizes[:, None], excess / sizes)) is None:
+                break
+            point, weights = z + self.units * found[0], (found[1] / sizes)[:count]
+            clipped = self.clip(point)
+            if not (normal := (point - clipped) / self.units**2).any():
+                break
+            rows, excess = np.vstack([rows, flat.along(normal[None])]), np.append(excess, normal @ (z - clipped))
+        if clipped is None:
+            raise Empty
+        return clipped, weights
 
     @cached_property
     def _flat(self) -> tuple[Floats, Floats]:
@@ -92,7 +158,7 @@ class Space:
         units = self.units[self.moving]
         if not len(self._levels) or not len(units):
             return np.eye(len(units)), np.zeros((len(units), len(self._levels)))
-        scaled = self._equations[:, self.moving] * units
+        scaled = self._equations.toarray()[:, self.moving] * units
         sizes = np.maximum(np.linalg.norm(scaled, axis=1), 1e-300)
         left, values, right = np.linalg.svd(scaled / sizes[:, None])
         rank = int((values > 1e-13 * values[0]).sum())
@@ -150,6 +216,7 @@ class _DualAscent:
         goal = 1e-9 * (self._excess + self._rows @ move).max(initial=0.0) + EPSILON * self._space.length(point) / 8
         errors: list[float] = []
         for _ in range(40):
+            check_time()
             excess = self._excess + self._rows @ move
             errors.append(np.where(weights > 0, np.abs(excess), excess).max(initial=0.0))
             if errors[-1] <= goal or (len(errors) > 2 and errors[-2] / 2 < errors[-1] < 1e-3 * errors[0]):

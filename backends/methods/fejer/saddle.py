@@ -11,12 +11,13 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.starts import reach
-from gamec.backends.methods.fejer.cuts import PRINTED_PATIENCE, Constraints, Cuts, Progress, outside_space
+from gamec.backends.methods.fejer.cuts import PRINTED_PATIENCE, Constraints, Cuts, outside_space, watch_of
 from gamec.backends.methods.fejer.projection import Empty, Space
 from gamec.backends.subproblems.proximal import SubproblemError, Subproblems
 from gamec.dsl.array_types import Floats
 
 _PATIENCE = 60
+_SQUARED = 1e-3  # of the tolerance: the residual is a gap, about the square of the error
 _WELL_SCALED = 100.0  # slopes within this factor of 1 keep the paper's metric
 
 
@@ -29,11 +30,11 @@ class Saddle:
         self._run, self._problem = run, run.problem
         self._memory, self._factor = run.options["memory"], run.options["lambda"]
         self._is_first = run.problem.owner == 0
-        self._space = Space(run.problem, np.array([-np.inf]))
+        self._space = Space(run.problem, run.engines, extra=1)
         self._cuts, self._tangents = Cuts(self._space, self._memory), Cuts(self._space, 6)
         self._constraints = Constraints(run.problem, outside_space(run.problem, self._space))
         self._constraints.hand_equations_to(self._space)
-        self._responses = Subproblems(run.problem)
+        self._responses = Subproblems(run.problem, run.engines)
         self._inside = run.start
         self.point = np.append(run.start, self._payoff(run.start))  # (x, y, t)
 
@@ -44,14 +45,18 @@ class Saddle:
     def iterate(self) -> Generator[Iterate, None, Floats]:
         """Returns the point at which it can do no more."""
         run = self._run
-        progress = Progress(max(1e-3 * run.settings.tol, 1e-12), run.settings.atol is not None, self._problem.size)
+        watch = watch_of(run, share=_SQUARED)
         patience = _PATIENCE + 2 * min(self._problem.size, 200) if self._memory else PRINTED_PATIENCE
         # Where the payoff is smooth and these cuts are slow, those of a monotone game cost less and are more exact.
-        most = _PATIENCE + self._problem.size if self._memory and not self._problem.program.has_kinks else np.inf
+        most = (
+            _PATIENCE + min(self._problem.size, _PATIENCE)
+            if self._memory and not self._problem.program.has_kinks
+            else np.inf
+        )
         try:
             normals, values, _ = self._worst(self.point)
             self._choose_unit(normals)
-            while progress.idle <= patience and progress.count < most:
+            while watch.idle <= patience and watch.count < most:
                 before, self.point = self.point, (self._on_memory if self._memory else self._printed)(normals, values)
                 x = self.point[:-1]
                 normals, values, gap = self._worst(self.point)
@@ -62,7 +67,7 @@ class Saddle:
                 yield Iterate(
                     x,
                     gap=max(gap, 0.0) if np.isfinite(gap) else None,
-                    check=progress.is_worth_checking(residual) or is_still,
+                    check=watch.is_due(residual) or is_still,
                 )
                 if is_still:
                     break
@@ -117,7 +122,7 @@ class Saddle:
 
     def _feasible(self, point: Floats) -> Floats:
         if self._problem.program.is_region.all():
-            return self._space.clip(point)
+            return self._space.project(point)
         nearest = self._constraints.nearest(point, self._tangents)
         self._tangents.age()
         if nearest is None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gamec.backends.core.engines import Engines
 from gamec.backends.core.starts import central_point
 from gamec.backends.methods.fejer.cuts import Tangents
 from gamec.backends.methods.fejer.projection import Empty
@@ -22,9 +23,10 @@ _IRRELEVANT = 1e9  # times the deepest violation: a cut so far off only spoils t
 class SparseCuts:
     """The bounds and the linear rows for good, and the other rows' tangents from the last `memory` steps."""
 
-    def __init__(self, problem: Problem, memory: int) -> None:
+    def __init__(self, problem: Problem, memory: int, engines: Engines) -> None:
         from scipy.sparse import eye_array, vstack
 
+        self._engines = engines
         self._problem, self._is_kept = problem, affine_rows(problem).copy()
         for constraint in problem.program.semi_infinite:
             self._is_kept[constraint.dual.span] = False
@@ -54,6 +56,6 @@ class SparseCuts:
             return x
         near = np.flatnonzero(slacks < _IRRELEVANT * scale)
         rows = (diags_array(1 / sizes) @ normals)[near]
-        if (move := sparse_shortest_move(rows, slacks[near] / scale, int(is_equation.sum()))) is None:
+        if (move := sparse_shortest_move(rows, slacks[near] / scale, int(is_equation.sum()), self._engines)) is None:
             raise Empty
         return self._problem.project(x + scale * move)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.starts import random_point
-from gamec.backends.methods.fejer.cuts import PRINTED_PATIENCE, Constraints, Cuts, Progress, Tangents, outside_space
+from gamec.backends.methods.fejer.cuts import PRINTED_PATIENCE, Constraints, Cuts, Tangents, outside_space, watch_of
 from gamec.backends.methods.fejer.projection import Empty, Space
 from gamec.backends.methods.fejer.sparse import SparseCuts
 from gamec.compiler.convexity.players import convex_rows
@@ -26,7 +26,7 @@ class System:
         self._run, self._problem = run, run.problem
         self._memory, self._factor = run.options["memory"], run.options["lambda"]
         self._relaxation = run.options["relaxation"] or ("all" if self._memory else "extremal")
-        self._space = Space(run.problem)
+        self._space = Space(run.problem, run.engines)
         self._cuts = Cuts(self._space, self._memory)
         is_printed = not self._memory and self._relaxation != "all"
         chosen = ~run.problem.program.is_region if is_printed else outside_space(run.problem, self._space)
@@ -41,7 +41,7 @@ class System:
 
     def iterate(self) -> Iterator[Iterate]:
         run, x, restarts = self._run, self._run.start, 0
-        progress = Progress(run.settings.tol, run.settings.atol is not None, len(x))
+        watch = watch_of(run)
         found, is_new, last_move = self._broken(x), True, 0 * x
         while True:
             try:
@@ -50,12 +50,13 @@ class System:
             except Empty:
                 before, is_stuck = x, True
             depth = np.inf if found is None else found.depth(x)
-            is_still = bool((x == before).all())
-            yield Iterate(x, check=is_still or progress.is_worth_checking(depth) or depth == 0, is_step=not is_still)
+            is_still = bool((x == before).all()) or (depth == 0 and watch.idle > _SLOW)
+            yield Iterate(x, check=is_still or watch.is_due(depth) or depth == 0, is_step=not is_still)
             if is_still or depth == 0:
                 found = self._broken(x)  # the certificate may have met a narrow violation
-            if progress.idle >= _SLOW and self._relaxation == "all" and self._memory and not self._space.is_dense:
-                self._sparse = self._sparse or SparseCuts(self._problem, self._memory)
+            is_slow = (watch.count if self._space.has_equations else watch.idle) >= _SLOW
+            if is_slow and self._relaxation == "all" and self._memory and not self._space.is_dense:
+                self._sparse = self._sparse or SparseCuts(self._problem, self._memory, run.engines)
             if is_still and is_new and depth == 0 and last_move.any():
                 # The tangents are met to rounding and the certificate is not content: go a little farther.
                 x = self._space.clip(x + last_move * (1e-14 * np.abs(x).max() / np.abs(last_move).max()))
@@ -63,11 +64,11 @@ class System:
             last_move = last_move if is_still else x - before
             is_stuck |= is_still and not is_new
             is_new = not is_still
-            if is_stuck or progress.idle > (_PATIENCE + 2 * min(len(x), 500) if self._memory else PRINTED_PATIENCE):
+            if is_stuck or watch.idle > (_PATIENCE + 2 * min(len(x), 500) if self._memory else PRINTED_PATIENCE):
                 restarts += 1
                 x = self._recover(x, restarts)
                 found, is_new = self._broken(x), True
-                progress.restart()
+                watch.restart()
 
     def _broken(self, x: Floats) -> Tangents | None:
         """Section 4: the prefix of a countable family grows with each step, and leaps over steps that would idle."""
@@ -146,7 +147,7 @@ class System:
             x = x + self._move(found[np.argmax(found.values, keepdims=True)])
         if constraints.depth is not None:
             constraints.depth += 1
-        return problem.project(x)
+        return self._space.project(x)
 
     def _sweep(self, x: Floats, found: Tangents | None) -> Floats:
         """(1.3) applies the last row's map first; that of a row which holds leaves the point alone."""

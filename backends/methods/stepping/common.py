@@ -15,6 +15,7 @@ from gamec.dsl.array_types import Floats
 ROUNDING = 2e-15  # a relative move of a few units in the last place
 LONGEST_STEP = 1e6  # in the units: without a limit, the step on a flat payoff would overflow
 HALVINGS = 120  # of a step, which take it far below rounding
+_PAUSES = {5: 1.0, 40: 100.0, 160: 100.0, 640: 100.0}  # idle steps, and the multiple of the floor that is then enough
 _ESCAPED = 1e40  # the iterates are taken to diverge
 _OVERFLOW = 1e100  # below this a quadratic stays finite
 
@@ -80,38 +81,53 @@ class Watch:
     asked only once the residual itself is within tolerance, or else now and then after `patience` steps.
     """
 
-    def __init__(self, run: Run, patience: int = 1000) -> None:
-        self._atol, self._patience = run.settings.atol, patience
-        self._threshold = max(run.settings.tol, self._atol or 0.0) / 10
-        self._count, self._due = 0, patience
-        self._record, self._record_count = np.inf, 0
+    def __init__(
+        self, run: Run, patience: int = 1000, *, accuracy: float = 0.1, floor: float = 0.0, is_eager: bool = False
+    ) -> None:
+        """`accuracy` is the share of the tolerance. Below `floor` a pause in the residual is worth a certificate too.
+
+        An eager watch asks often if atol is given, for a method that knows no gap of its own.
+        """
+        self._atol, self._patience, self._floor = run.settings.atol, patience, floor
+        self._is_eager = is_eager and self._atol is not None
+        self._threshold = max(accuracy * max(run.settings.tol, self._atol or 0.0), ROUNDING / 2)
+        self._due = 1 if self._is_eager else patience
+        self._record, self._record_count, self._halved = np.inf, 0, np.inf
+        self.count = 0
+        self.idle = 0  # steps since the residual last halved
+
+    def restart(self) -> None:
+        self.idle, self._halved = 0, np.inf
 
     def offer(self, iterate: Iterate, residual: float) -> Iterator[Iterate]:
         """Yields the iterate, marked if it is worth a certificate, and stops a run that is going nowhere."""
-        self._count += 1
-        reason = self._reason_to_stop(iterate.x, residual)
-        iterate.check = self._is_due(residual, iterate.gap) or reason is not None
+        is_due, reason = self.is_due(residual, iterate.gap), self._reason_to_stop(iterate.x, residual)
+        iterate.check = is_due or reason is not None
         yield iterate
         if reason:
             raise Stop(reason)
 
-    def _is_due(self, residual: float, gap: float | None) -> bool:
+    def is_due(self, residual: float, gap: float | None = None) -> bool:
+        """Counts one step."""
+        self.count, self.idle = self.count + 1, self.idle + 1
+        if residual < self._halved / 2:
+            self._halved, self.idle = residual, 0
         if self._atol is not None and gap is not None and gap <= self._atol:
             self._atol = gap / 10
         elif residual <= self._threshold:
-            self._threshold = residual / 30
-        elif self._count < self._due:
-            return False
-        self._due = max(self._due, self._count * 3 // 2)
+            self._threshold = residual / 30 if residual else -1.0
+        elif self.count < self._due:
+            return self._halved < _PAUSES.get(self.idle, 0.0) * self._floor
+        self._due = max(self._due, self.count + max(1, self.count // (20 if self._is_eager else 2)))
         return True
 
     def _reason_to_stop(self, x: Floats, residual: float) -> str | None:
         if residual < 0.99 * self._record:
-            self._record, self._record_count = residual, self._count
+            self._record, self._record_count = residual, self.count
         if residual <= ROUNDING:
             return "the steps came to rest"
         if np.abs(x).max() > _ESCAPED:
             return "the iterates grow without limit"
-        if self._count > 3 * (self._record_count + self._patience):
-            return f"the last {self._count - self._record_count} steps made no progress"
+        if self.count > 3 * (self._record_count + self._patience):
+            return f"the last {self.count - self._record_count} steps made no progress"
         return None

@@ -45,7 +45,7 @@ class Process(ABC):
         self.is_fixed = run.options["step"] is not None
         self.step: float = run.options["step"] or 0.5
         self.units = Units.plain(len(self.is_primal))
-        self.may_reweigh = True
+        self.weights: Floats | None = None  # of the players; None balances them
         # Across a kink the strain does not fall with the step, so there the step shrinks only as 1 / iterations.
         self._shortest = 0.1 / np.sqrt(self.count) if run.problem.program.has_kinks else 0.0
 
@@ -70,7 +70,7 @@ class Process(ABC):
     def review(self, u: Floats, *, rough: bool = False) -> None:
         if not self.is_fixed:
             x, duals = u[: self.count], u[self.count :]
-            self.units = measure_units(self.problem, x, duals, rough=rough, reweigh=self.may_reweigh)
+            self.units = measure_units(self.problem, x, duals, rough=rough, weights=self.weights)
 
     def as_iterate(self, u: Floats, *, is_step: bool = True) -> Iterate:
         return Iterate(u[: self.count], u[self.count :] if self.has_multipliers else None, is_step=is_step)

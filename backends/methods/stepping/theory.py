@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from gamec.backends.core.assessment import Assessment
 from gamec.compiler.classify.classification import Finding, classify
+from gamec.compiler.classify.weights import monotone_weights
 from gamec.compiler.convexity.players import convex_rows
 from gamec.compiler.graph.evaluation import Plan
 from gamec.compiler.graph.jacobian import Jacobian
@@ -33,8 +35,22 @@ def doubt_about_monotonicity(problem: Problem) -> str | None:
     """Why the map of strategies and multipliers together may not be monotone."""
     if reason := doubt_about_sets(problem):
         return None if is_affine_and_monotone(problem) else reason
-    monotone = classify(problem).monotone
-    return None if monotone else doubt(monotone, "F", "monotone")
+    return doubt(classify(problem).monotone, "the game", "monotone") if monotone_weights(problem) is None else None
+
+
+def monotone_reason(problem: Problem) -> str:
+    """Follows "the game is", where there is no doubt."""
+    if doubt_about_sets(problem):
+        return "monotone in its strategies and multipliers together"
+    return "monotone" if classify(problem).monotone else "monotone once its payoffs are given weights"
+
+
+def covered(problem: Problem, reason: str) -> Assessment:
+    """Every theorem here needs a solution to exist."""
+    if (exists := classify(problem).exists).verdict == "refuted":
+        return Assessment(True, False, f"{reason}, but {exists.reason}")
+    sought = "a solution" if problem.model.is_system else "an equilibrium"
+    return Assessment(True, True, reason, assumes="" if exists else f"that {sought} exists")
 
 
 def is_affine_and_monotone(problem: Problem) -> bool:

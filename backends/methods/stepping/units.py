@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gamec.backends.methods.stepping.common import sizes
-from gamec.compiler.classify.classification import classify
+from gamec.backends.methods.stepping.theory import is_affine_and_monotone
+from gamec.compiler.classify.weights import likely_weights, monotone_weights
 from gamec.compiler.graph.evaluation import Function
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.problem.problem import Problem
-from gamec.compiler.problem.structure import has_rows, row_weights
+from gamec.compiler.problem.structure import has_moving_sets, has_rows, row_weights
 from gamec.dsl.array_types import Floats
 
 FIRST_REVIEW = 20  # steps, after which the units are measured again
@@ -38,7 +39,7 @@ class Units(NamedTuple):
         return cls(np.ones(count), np.ones(count))
 
 
-def _derivative(problem: Problem, function: Function, x: Floats, duals: Floats) -> Callable[[Floats], Floats]:
+def derivative(problem: Problem, function: Function, x: Floats, duals: Floats) -> Callable[[Floats], Floats]:
     """Multiplies by the function's Jacobian in x, which is never formed: shared sums would make it dense."""
     from scipy.sparse import csr_array
     from scipy.sparse.linalg import splu
@@ -86,8 +87,8 @@ class _Gauge:
         field = problem.field(x, duals)
         self.slopes = self._magnitudes(field)
         self.terms = np.maximum(self.slopes, self._magnitudes(problem.stationarity(x, duals) - field))
-        self._curvature = _derivative(problem, problem.program.stationarity, x, duals)
-        self._rows = _derivative(problem, problem.program.constraint_function, x, duals) if has_rows(problem) else None
+        self._curvature = derivative(problem, problem.program.stationarity, x, duals)
+        self._rows = derivative(problem, problem.program.constraint_function, x, duals) if has_rows(problem) else None
 
     def _along_sets(self, values: Floats) -> Floats:
         """A simplex neither allows nor feels a change that is common to its entries."""
@@ -114,27 +115,39 @@ class _Gauge:
         return np.asarray(np.sqrt(np.mean(self._rows(self._moves(lengths)) ** 2, axis=1)))
 
     def balance(self) -> Floats:
-        """Weights that even out payoffs of very different scales, where that changes no equilibrium."""
+        """Weights that even out payoffs of very different scales."""
         problem = self._problem
         stakes = problem.by_player((self.bends(self.spans) + self.slopes) * self.spans)
         stakes = np.where(stakes > 0, stakes / np.maximum(problem.by_player(np.ones(problem.size)), 1), np.nan)
         stakes = np.where(np.isfinite(stakes), stakes, _typical(stakes, 1.0))
-        if stakes.max() <= _UNEVEN * stakes.min() or problem.program.is_priced.any() or classify(problem).monotone:
+        if stakes.max() <= _UNEVEN * stakes.min():
             return np.ones(problem.players)
         return np.asarray(np.median(stakes) / stakes)
 
 
 def balance(problem: Problem, x: Floats) -> Floats:
-    """A factor for each player's loss: all 1, unless the scales differ widely and no multiplier links them."""
+    """A factor for each player's loss, which changes no equilibrium: one that proves the game monotone, if any does."""
+    if problem.program.is_priced.any() or (has_moving_sets(problem) and is_affine_and_monotone(problem)):
+        return np.ones(problem.players)
+    if (proved := monotone_weights(problem)) is not None:
+        return proved
+    if "likely weights" not in problem.cache:
+        problem.cache["likely weights"] = likely_weights(problem)
+    likely: Floats | None = problem.cache["likely weights"]
+    if likely is not None and np.isfinite(likely).all() and likely.max() > _UNEVEN * likely.min():
+        return likely
     return _Gauge(problem, x, np.zeros(problem.rows)).balance()
 
 
 def measure_units(
-    problem: Problem, x: Floats, duals: Floats | None = None, *, rough: bool = False, reweigh: bool = True
+    problem: Problem, x: Floats, duals: Floats | None = None, *, rough: bool = False, weights: Floats | None = None
 ) -> Units:
-    """Equilibrates the Jacobian at this point. With `rough`, strategies that are alike share one unit."""
+    """Equilibrates the Jacobian at this point. With `rough`, strategies that are alike share one unit.
+
+    `weights` multiply the players' losses, and by default balance them.
+    """
     gauge = _Gauge(problem, x, np.zeros(problem.rows) if duals is None else duals)
-    players = gauge.balance() if reweigh else np.ones(problem.players)
+    players = balance(problem, x) if weights is None else weights
     weights, spans = players[problem.owner], gauge.spans
     curved = _typical(weights * gauge.bends(spans) * spans, 0.0)
     sloped = _typical(weights * gauge.slopes * spans, 0.0)

@@ -154,11 +154,6 @@ def test_a_mild_penalty_lets_the_scan_leave_the_box():
     assert max(point[0] for point in f.points) > 1
 
 
-def test_scans_refuse_shared_constraints():
-    with pytest.raises(gamec.GameError, match="scan cannot take this model.*shared"):
-        pair(smooth_f, smooth_g, more="shared x + y <= 0.1").solve("scan")
-
-
 def cournot(more, **others):
     payoffs = (lambda x, y: x * (10 - x - y), lambda x, y: y * (9 - x - y))
     return pair(*payoffs, "var x >= 0", "var y >= 0", more, **others)

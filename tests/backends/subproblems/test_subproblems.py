@@ -45,7 +45,7 @@ def test_one_player(body, expected, engine):
     subproblems = Subproblems(problem)
     w = subproblems.best_response(problem.project(np.full(problem.size, 0.3)))
     assert w == pytest.approx(expected, abs=1e-11)
-    assert subproblems.engine == engine
+    assert subproblems.engine.removesuffix(" and newton") == engine
     assert (problem.lower <= w).all() and (w <= problem.upper).all()
 
 
@@ -54,13 +54,13 @@ def test_a_rivals_sign_decides_the_engine_at_each_solve():
     subproblems = Subproblems(compiled(text))
     for y, x, engine in [(1.0, math.log(2), "cvxpy"), (-1.0, 2.0, "scipy"), (0.5, math.log(4), "cvxpy")]:
         assert subproblems.best_response(np.array([1.0, y]), players=[0]) == pytest.approx([x, y], abs=1e-12)
-        assert subproblems.engine == engine
+        assert subproblems.engine.removesuffix(" and newton") == engine
 
 
 def test_a_common_payoff_with_kinks_is_convex_for_each_side():
     subproblems = Subproblems(example("concave_convex"))
     assert subproblems.best_response(np.array([2.0, 0.0])) == pytest.approx([1.0, 0.5], abs=1e-12)
-    assert subproblems.engine == "cvxpy"
+    assert subproblems.engine == "cvxpy and newton"
 
 
 def test_each_scope_of_constraints():

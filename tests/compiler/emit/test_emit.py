@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from emit_support import AWKWARD, EXAMPLES, EXTERNS, compiled, example, inner_point
 
+from gamec.backends.core.engines import Engines
 from gamec.backends.subproblems.proximal import SubproblemError, Subproblems
 from gamec.compiler.emit.module import emit
 
@@ -74,7 +75,9 @@ def compare_cvxpy(problem):
             module.proximal(x, x + 0.1, 0.05, duals[rows], shared=True)
         return
     same(module.proximal(x, x + 0.1, 0.05, duals[rows], shared=True), expected, 1e-4)
-    if subproblems.engine != "scipy":
+    subproblems = Subproblems(problem, Engines(insists_on_cvxpy=True))
+    same(subproblems.proximal(x, x + 0.1, 0.05, duals, constraints="all"), expected, 1e-4)
+    if subproblems.engine in ("cvxpy", "closed form"):
         assert module.convex_problem(*module.subproblem(x, duals[rows], centre=x, step=0.05, shared=True))[0].is_dcp()
 
 

@@ -1,0 +1,59 @@
+"""Every method on every example: what it solves, beside what `gamec check` promises."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections import Counter
+from pathlib import Path
+
+import gamec
+from gamec.backends.methods.registry import METHODS
+
+EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
+COLUMNS = ("takes", "solved", "guaranteed", "guaranteed, failed after a warning", "guaranteed, failed without one")
+
+
+def games(pattern: str) -> dict[str, gamec.Game]:
+    """Those that need no data and no functions from the caller, and in which all move at once."""
+    found = {}
+    for path in sorted(
+        [*EXAMPLES.glob("*.game"), *EXAMPLES.glob("electricity_csv/*.game"), *EXAMPLES.glob("large/*.game")]
+    ):
+        try:
+            if path.match(pattern):
+                found[str(path.relative_to(EXAMPLES))] = gamec.load(path)
+        except gamec.GameError:
+            continue
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", default=",".join(METHODS))
+    parser.add_argument("--examples", default="*.game", help="a pattern of file names")
+    parser.add_argument("--seconds", type=float, default=10, help="the time limit of each run")
+    arguments = parser.parse_args()
+    counts = {name: Counter[str]() for name in arguments.methods.split(",")}
+    seconds = dict.fromkeys(counts, 0.0)
+    for label, game in games(arguments.examples).items():
+        promises = game.check().to_dict()["methods"]
+        for name in (name for name in counts if promises[name]["applies"]):
+            began = time.process_time()
+            result, promise = game.solve(name, time_limit=arguments.seconds), promises[name]
+            seconds[name] += (spent := time.process_time() - began)
+            is_broken = promise["guaranteed"] and not result.certificate
+            marks = True, bool(result.certificate), promise["guaranteed"]
+            marks += is_broken and bool(promise["slow"]), is_broken and not promise["slow"]
+            counts[name].update(column for column, mark in zip(COLUMNS, marks, strict=True) if mark)
+            if not result.certificate:
+                print(
+                    f"{name} on {label}{' (guaranteed)' * is_broken}, {spent:.1f} s: {result.message[:130]}", flush=True
+                )
+    print("\n| Method |", " | ".join(COLUMNS), "| CPU s |\n" + "|---" * (len(COLUMNS) + 2) + "|")
+    for name, count in counts.items():
+        print(f"| `{name}` |", " | ".join(str(count[column]) for column in COLUMNS), f"| {seconds[name]:.0f} |")
+
+
+if __name__ == "__main__":
+    main()
