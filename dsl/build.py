@@ -37,10 +37,18 @@ def _constraint_hint(name: str) -> str:
 
 
 def build(
-    statements: Sequence[s.Statement], file: str, folder: Path, overrides: Mapping[str, object]
+    statements: Sequence[s.Statement],
+    file: str,
+    folder: Path,
+    overrides: Mapping[str, object],
+    *,
+    symbolic: bool = False,
 ) -> tuple[Model, Data]:
+    """A `symbolic` model is for formulas: its sizes stay symbols, and its values may break its assumptions."""
     try:
-        return _Builder(file, folder, overrides).build(statements)
+        builder = _Builder(file, folder, overrides)
+        builder.translator.keeps_sizes = symbolic
+        return builder.build(statements)
     except RecursionError:
         raise GameError("definitions or operators nest too deeply", file=file) from None
     finally:
@@ -83,7 +91,8 @@ class _Builder:
             if not self.errors or (table.layout.size < _SMALL and self._succeeds(table.name)):
                 self._attempt(self._compute, table)
         raise_together(self.errors)
-        assumptions.require_assumptions(self.model, self.data)
+        if not self.translator.keeps_sizes:
+            assumptions.require_assumptions(self.model, self.data)
         self._assemble(statements)
         for table in self.model.lets:
             self._attempt(self._compute, table)

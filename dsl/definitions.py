@@ -46,6 +46,7 @@ class Definitions:
     def set(self, statement: s.SetStatement, scope: Scope, _: Deferred) -> IndexSet:
         members = self._translator.index_set(statement.value, scope)
         named = IndexSet(statement.name, members.columns, is_range=members.is_range, within=members.within)
+        named.ends = members.ends
         self._translator.sets[named] = statement.place
         return named
 

@@ -36,6 +36,7 @@ class Translator(Conditions):
     def __init__(self, model: Model, data: Data, folder: Path, dual: Callable[[s.Name, Scope], Array]) -> None:
         super().__init__(model, data, folder)
         self._dual = dual
+        self.keeps_sizes = False  # whether size(F) stays a sum over F, rather than today's number
         self.tentative: list[Deferred] = []  # finished translations that may rest on a guess at a let's shape
         self._calling: list[s.Function] = []
         self._calls = self._terms = 0
@@ -225,7 +226,10 @@ class Translator(Conditions):
         if clauses := self.filtered_set(node, scope):
             return arrays.scalar(arrays.reduction(t.SumOver, sympy.S.One, clauses))
         if self.is_set(node, scope):
-            return arrays.scalar(sympy.Integer(self.index_set(node, scope).size))
+            members = self.index_set(node, scope)
+            if not self.keeps_sizes:
+                return arrays.scalar(sympy.Integer(members.size))
+            return arrays.scalar(arrays.reduce_all(t.SumOver, Array((members,), lambda _: sympy.S.One)))
         return arrays.scalar(
             arrays.reduce_all(t.SumOver, replace(self.value(node, scope), entry=lambda _: sympy.S.One))
         )

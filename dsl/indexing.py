@@ -20,6 +20,8 @@ from gamec.dsl.sets import MAX_ENTRIES, MAX_SUBSCRIPTS, IndexSet, Layout, first_
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Place
 
+_RANGE_END = "the end of a range"
+
 
 @dataclass
 class Heading:
@@ -69,7 +71,9 @@ class Indexing(ABC):
     def make_structural(self, expr: t.Expr, role: str, place: Place) -> None:
         require_constant(expr, role, place)
         require_countable(expr, role, place)
-        self.model.structural.update(table.name for table in reach(expr))
+        params = {table.name for table in reach(expr)}
+        self.model.structural |= params
+        self.model.deciding |= params if role != _RANGE_END else set()
 
     def key(self, node: s.Expr, scope: Scope, role: str) -> list[t.Expr]:
         """A label, or a tuple of them."""
@@ -100,7 +104,9 @@ class Indexing(ABC):
             if isinstance(node, s.Span):
                 first, last = (self._whole_number(end, scope) for end in (node.first, node.last))
                 written = (e.name if isinstance(e, s.Name) else v for e, v in ((node.first, first), (node.last, last)))
-                return IndexSet.range(first, last, "..".join(map(str, written)))
+                members = IndexSet.range(first, last, "..".join(map(str, written)))
+                members.ends = tuple(self.range_ends(node, scope))
+                return members
             if isinstance(node, s.Collection) and node.bracket == "{":
                 return self._listed(node, scope)
             if isinstance(node, s.Comprehension) and node.name is None:
@@ -126,7 +132,7 @@ class Indexing(ABC):
         return float(self.data.checked(expr, Frame(), place)[0])
 
     def _whole_number(self, node: s.Expr, scope: Scope) -> int:
-        value = self.known(node, scope, "the end of a range")
+        value = self.known(node, scope, _RANGE_END)
         if np.isinf(value):
             raise GameError("only the 'for' of a constraint can run to inf", node.place)
         if isinstance(decode(value), float) and value == np.floor(value):
@@ -165,7 +171,9 @@ class Indexing(ABC):
                 if key in keys:
                     raise GameError(f"the set has {entry_name('', map(encode, key))[1:-1]} twice", item.place)
                 keys[key] = None
-        return _with_whole_labels(IndexSet.of_keys("{...}", [*keys]))
+        members = _with_whole_labels(IndexSet.of_keys("{...}", [*keys]))
+        members.ends = None if any(isinstance(item, s.Span) for item in node.items) else ()
+        return members
 
     def _built(self, node: s.Comprehension, scope: Scope) -> IndexSet:
         clauses, inner = self.clauses(node.clauses, scope)
@@ -263,7 +271,7 @@ class Indexing(ABC):
         return None
 
     def range_ends(self, node: s.Span, scope: Scope) -> list[t.Expr]:
-        ends = [self.constant(end, scope, "the end of a range") for end in (node.first, node.last)]
+        ends = [self.constant(end, scope, _RANGE_END) for end in (node.first, node.last)]
         if any(end.is_text for end in ends):
             raise GameError("the ends of a range must be whole numbers, not text labels", node.place)
         return [end.scalar for end in ends]

@@ -301,6 +301,7 @@ class Model:
     assumptions: list[Assumption] = field(default_factory=list)
     externs: dict[str, Place] = field(default_factory=dict)
     structural: set[str] = field(default_factory=set)  # params that decide sets, subscripts or conditions
+    deciding: set[str] = field(default_factory=set)  # those of them that do more than end a range
     warnings: list[str] = field(default_factory=list)
     data_files: set[Path] = field(default_factory=set)  # that it reads, or would if no param were overridden
     stages: Stages = field(default_factory=lambda: Stages.single(0, 0))

@@ -38,10 +38,10 @@ def definition_order(statements: Sequence[s.Statement | s.Member]) -> list[str]:
             defined[statement.head.name] = statement
         elif isinstance(statement, s.SetStatement | s.Function):
             defined[statement.name] = statement
-    return needs_first(defined, lambda name: [other for other in _names_in(defined[name]) if other in defined])
+    return needs_first(defined, lambda name: [other for other in names_in(defined[name]) if other in defined])
 
 
-def _names_in(statement: object) -> list[str]:
+def names_in(statement: object) -> list[str]:
     names, pending = [], [statement]
     while pending:
         node = pending.pop()

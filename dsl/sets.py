@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -79,6 +79,7 @@ class IndexSet:
         is_slice: bool = False,
         within: IndexSet | None = None,
     ) -> None:
+        self.ends: tuple[Any, ...] | None = None  # of a range, as written; () for a set that is listed in full
         self.is_slice = is_slice  # the axis of x[G], whose labels are fewer than those of x
         self.within = within  # the set that a filter chose it from
         self.name = name

@@ -9,11 +9,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gamec._api.derivation import Derivation
     from gamec._api.game import Game, load, loads
     from gamec._api.results import Equilibria, Report, Result
     from gamec.grammar.errors import GameError
 
-__all__ = ["Equilibria", "Game", "GameError", "Report", "Result", "load", "loads"]
+__all__ = ["Derivation", "Equilibria", "Game", "GameError", "Report", "Result", "load", "loads"]
 __version__ = "0.1.0"
 
 

@@ -14,11 +14,11 @@ ORDER = [
     "grammar",
     "dsl",
     *(f"compiler.{name}" for name in ("graph", "problem", "intervals", "symbolic")),
-    *(f"compiler.{name}" for name in ("convexity", "classify", "cvx", "emit")),
+    *(f"compiler.{name}" for name in ("convexity", "classify", "cvx", "emit", "closed_form")),
     *(f"backends.{name}" for name in ("core", "mcp", "subproblems", "exact", "derivative_free", "semi_infinite")),
     *(f"backends.{name}" for name in ("best_response", "certify", "driver", "methods")),
     *(f"backends.{name}" for name in ("stages", "solve", "verify", "all_equilibria")),
-    "_records", "_rendering", "_plots", "_loading", "_analyses", "_batch", "_api", "_commands", "_cli",
+    "_records", "_rendering", "_plots", "_loading", "_derive", "_analyses", "_batch", "_api", "_commands", "_cli",
 ]  # fmt: skip
 FOLDERS = ("grammar", "dsl", "compiler", "backends")
 SOURCES = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")]

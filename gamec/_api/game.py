@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from gamec._api.derivation import Derivation
 from gamec._api.results import Equilibria, Report, Result
-from gamec._loading.compiled import CompiledGame, load_file
+from gamec._loading.compiled import CompiledGame, read_recipe
+from gamec._loading.unvalued import UnvaluedGame, open_game
 from gamec._records.recipe import Externs, Recipe
+from gamec.compiler.problem.problem import Problem
 from gamec.grammar import deadline
 from gamec.grammar.errors import GameError, Source
 
@@ -26,7 +29,7 @@ def load(
         params: values that replace the model's, by name: numbers, lists, arrays, or dicts and pandas objects by label.
         externs: the Python function for each `extern` of the model, by name.
     """
-    return Game(load_file(path, dict(params or {}), dict(externs or {})))
+    return Game(open_game(read_recipe(path, dict(params or {}), dict(externs or {}))))
 
 
 def loads(text: str, params: Mapping[str, object] | None = None, externs: Externs | None = None) -> Game:
@@ -40,7 +43,7 @@ def loads(text: str, params: Mapping[str, object] | None = None, externs: Extern
     if not isinstance(text, str):
         raise GameError("loads takes the model's text; for a file use load")
     source = Source("<text>", text.replace("\r\n", "\n").replace("\r", "\n"))
-    return Game(CompiledGame(Recipe(source, Path.cwd(), dict(params or {}), dict(externs or {}))))
+    return Game(open_game(Recipe(source, Path.cwd(), dict(params or {}), dict(externs or {}))))
 
 
 def _unwrapped(point: Any) -> Any:
@@ -50,18 +53,29 @@ def _unwrapped(point: Any) -> Any:
 class Game:
     """Made by `load` or `loads`. It never changes: `with_params` and `fix` return new games."""
 
-    def __init__(self, compiled: CompiledGame) -> None:
-        self._compiled, self._problem = compiled, compiled.problem
+    def __init__(self, game: CompiledGame | UnvaluedGame) -> None:
+        self._game = game
+        self._example = game.example if isinstance(game, UnvaluedGame) else game
+
+    @property
+    def _compiled(self) -> CompiledGame:
+        if isinstance(self._game, UnvaluedGame):
+            raise self._game.refusal()
+        return self._game
+
+    @property
+    def _problem(self) -> Problem:
+        return self._compiled.problem
 
     @property
     def title(self) -> str | None:
         """The title in the model's `game` line, if it has one."""
-        return self._problem.model.title
+        return self._example.problem.model.title
 
     @property
     def warnings(self) -> list[str]:
         """Lint: what is legal in the model, but likely a mistake."""
-        return self._compiled.warnings
+        return self._example.warnings
 
     def with_params(self, /, **params: object) -> Game:
         """Return the game with other params. Raises `GameError` for an unknown name or a value that does not fit.
@@ -69,7 +83,7 @@ class Game:
         Args:
             params: the new values, as in `load`. Only a change of a set, subscript, condition or shape compiles again.
         """
-        return Game(self._compiled.with_params(params))
+        return Game(self._game.with_params(params))
 
     def fix(self, values: Mapping[str, Any]) -> Game:
         """Return the game with some variables frozen. Raises `GameError` for an unknown name or a value out of bounds.
@@ -77,7 +91,7 @@ class Game:
         Args:
             values: by entry or by whole variable, as in {"q[1]": 10} or {"q": [10, 20, 30]}.
         """
-        return Game(self._compiled.fix(values))
+        return Game(self._game.fix(values))
 
     def solve(
         self,
@@ -167,6 +181,23 @@ class Game:
 
         return Report(check(self._problem))
 
+    def derive(self, numeric: str | Sequence[str] = (), *, time_limit: float | None = 60) -> Derivation:
+        """Return the equilibrium as formulas in the params, in a `Derivation`. The params need no values.
+
+        Where there is no closed form, its `status` says so. Raises `GameError` for a bad argument.
+
+        Args:
+            numeric: the params that stand at their values, and not as symbols.
+            time_limit: in seconds, or None.
+        """
+        from gamec._derive.derive import derive
+
+        names = [numeric] if isinstance(numeric, str) else numeric
+        if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
+            raise GameError('numeric takes names of params, as in game.derive(numeric=["a", "b"])')
+        with deadline.time_limit(self._example.settings(time_limit=time_limit).time_limit):
+            return Derivation(derive(self._game, list(names)))
+
     def best_response(self, player: str, point: Point) -> dict[str, float]:
         """Return one player's best strategy, by entry. Raises `GameError` if it has none, or none is found.
 
@@ -196,10 +227,14 @@ class Game:
         return sensitivity(self._compiled, result._record, params, of)
 
     def __repr__(self) -> str:
-        problem = self._problem
+        problem = self._example.problem
+        if isinstance(self._game, UnvaluedGame):
+            return f"<Game {self.title or problem.model.file!r}: no values for {', '.join(self._game.names)}>"
         return f"<Game {self.title or problem.model.file!r}: {problem.players} players, {problem.size} variables>"
 
     def _repr_html_(self) -> str:
-        from gamec._rendering.html_page import game_html
+        from gamec._rendering.html_page import game_html, source_html
 
+        if isinstance(self._game, UnvaluedGame):
+            return source_html(self.title, self._game.recipe)
         return game_html(self._problem, self._compiled.recipe)

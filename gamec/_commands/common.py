@@ -11,8 +11,10 @@ from itertools import combinations, product
 from pathlib import Path
 
 from gamec._commands.assignments import assignments, literal
-from gamec._loading.compiled import CompiledGame, load_file
+from gamec._loading import unvalued
+from gamec._loading.compiled import CompiledGame, read_recipe
 from gamec._loading.points import read_point_file
+from gamec._loading.unvalued import UnvaluedGame
 from gamec._records.equilibria import EquilibriaRecord
 from gamec._records.result import ResultRecord, empty_fields
 from gamec._rendering.csv import result_csv
@@ -95,6 +97,12 @@ def _deliver_nothing(arguments: argparse.Namespace, message: str, began: float) 
 
 
 def load_game(arguments: argparse.Namespace, /, **swept: object) -> CompiledGame:
+    if isinstance(game := open_game(arguments, **swept), UnvaluedGame):
+        raise game.refusal()
+    return game
+
+
+def open_game(arguments: argparse.Namespace, /, **swept: object) -> CompiledGame | UnvaluedGame:
     params, fixed = (
         {name: literal(flag, name, text) for name, text in assignments(flag, texts).items()}
         for flag, texts in (("--set", arguments.set), ("--fix", arguments.fix))
@@ -106,9 +114,10 @@ def load_game(arguments: argparse.Namespace, /, **swept: object) -> CompiledGame
         externs = load_externs(arguments.externs)
         sources = (getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values()))
         _protect(arguments, filter(None, sources), "a module that the externs import")
-    game = load_file(arguments.model, params | swept, externs)
-    protect_data(arguments, game)
-    warn(game.warnings)
+    game = unvalued.open_game(read_recipe(arguments.model, params | swept, externs))
+    example = game.example if isinstance(game, UnvaluedGame) else game
+    protect_data(arguments, example)
+    warn(example.warnings)
     return game.fix(fixed) if fixed else game
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 COMPARE_SECONDS = 10.0  # for each method, or one that crawls would hold up the table
+DERIVE_SECONDS = 60.0
 
 
 def _model(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +69,20 @@ def _check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--latex", action="store_true", help="print a LaTeX document; with --json, LaTeX formulas")
 
 
+def _derive(parser: argparse.ArgumentParser) -> None:
+    _model(parser)
+    _output(parser, "the derivation as .json, .tex, .html or .txt")
+    parser.add_argument("--latex", action="store_true", help="print a LaTeX document; with --json, LaTeX formulas")
+    parser.add_argument(
+        "--numeric",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="put in this param's value; repeat it, or use commas",
+    )
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=f"stop then (default {DERIVE_SECONDS:g})")
+
+
 def _verify(parser: argparse.ArgumentParser) -> None:
     _model(parser)
     parser.add_argument("point", metavar="POINT.json", help='a result of solve --json, or {"q[1]": 20, ...}')
@@ -125,6 +140,7 @@ COMMANDS = {
     "check": Command(
         "report on existence, uniqueness, concavity and the method to use", _check, "market.game -o report.tex"
     ),
+    "derive": Command("derive the equilibrium as formulas in the params", _derive, "market.game -o formulas.tex"),
     "verify": Command("certify a point from elsewhere", _verify, "market.game point.json --tol 1e-6"),
     "compare": Command("run each method that applies", _compare, "market.game --method newton,extragradient"),
     "sweep": Command("solve over a grid of params, as CSV", _sweep, "market.game --over a=100:200:21 -o rows.csv"),

@@ -33,14 +33,14 @@ from gamec.grammar.errors import GameError, Source
 from gamec.grammar.parser import parse
 
 
-def load_file(path: str | os.PathLike[str], params: Mapping[str, object], externs: Externs) -> CompiledGame:
+def read_recipe(path: str | os.PathLike[str], params: Mapping[str, object], externs: Externs) -> Recipe:
     file = Path(path)
     recipe = Recipe(Source(os.fspath(path), read_text(file, "model")), file.resolve().parent, params, externs)
     if file.suffix.lower() == ".nfg":
         from gamec._loading.finite import mixed_extension
 
         recipe = mixed_extension(recipe)
-    return CompiledGame(recipe)
+    return recipe
 
 
 class CompiledGame:
@@ -103,6 +103,14 @@ class CompiledGame:
                 f"cannot fix {name} at {x[j]:.15g}: the nearest value that it may take is {nearest[j]:.15g}"
             )
         return problem.with_bounds(*(np.where(np.isnan(x), bound, x) for bound in (problem.lower, problem.upper)))
+
+    def with_symbolic_sizes(self) -> Problem:
+        """The problem in which size(F) is not yet a number."""
+        recipe = self.recipe
+        if "size" not in recipe.source.text.lower():
+            return self.problem
+        model, data = build(parse(recipe.source), recipe.source.name, recipe.folder, recipe.params, symbolic=True)
+        return self._frozen(Problem.compile(model, data, recipe.externs))
 
     def runnable(self) -> Problem:
         """The problem, with its black boxes wrapped for one run."""

@@ -5,11 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 
 from gamec import __version__
+from gamec._records.derivation import DerivationRecord
 from gamec._records.recipe import Recipe
 from gamec._records.report import ReportRecord
 from gamec._records.result import ResultRecord
 from gamec._rendering import html_parts as parts
-from gamec._rendering.html import STYLE, Markup, joined, tag
+from gamec._rendering.derivation import derivation_html
+from gamec._rendering.html import STYLE, Markup, joined, source, tag
 from gamec._rendering.terminal import LISTED
 from gamec.compiler.problem.problem import Problem
 
@@ -37,8 +39,23 @@ def result_page(recipe: Recipe, result: ResultRecord, report: ReportRecord, pict
         *(tag("h2", "Model"), parts.model_section(result.problem, recipe)),
         *(tag("h2", "Existence, uniqueness and concavity"), parts.findings_section(report)),
         *(tag("h2", "Formulas"), parts.formulas_section(report, "h3")),
-        tag("footer", f"Made by gamec {__version__} from {name}."),
     ]
+    return _page(title, name, body)
+
+
+def derivation_page(recipe: Recipe, record: DerivationRecord) -> str:
+    name = Path(recipe.source.name).name
+    body = [
+        tag("h1", record.title or name),
+        derivation_html(record, "h2"),
+        tag("h2", "Model"),
+        source(recipe.source.text),
+    ]
+    return _page(record.title or name, name, body)
+
+
+def _page(title: str, name: str, content: list[Markup]) -> str:
+    body = [*content, tag("footer", f"Made by gamec {__version__} from {name}.")]
     head = tag("head", Markup(_HEAD), tag("title", title), tag("style", Markup(_PAGE_STYLE + STYLE)))
     lines = joined(part for item in body for part in (Markup("\n"), item))
     return f'<!DOCTYPE html>\n<html lang="en">\n{head}\n{tag("body", lines, kind="gamec")}\n</html>\n'
@@ -54,6 +71,14 @@ def game_html(problem: Problem, recipe: Recipe) -> str:
     counts = f"Players: {problem.players:,}. Variables: {problem.size:,}. Constraints: {problem.rows:,}."
     warnings = parts.warnings_box(list(problem.model.warnings))
     return _cell(problem.model.title, tag("p", counts), warnings, parts.model_section(problem, recipe))
+
+
+def source_html(title: str | None, recipe: Recipe) -> str:
+    return _cell(title, source(recipe.source.text))
+
+
+def derivation_cell(record: DerivationRecord) -> str:
+    return _cell(record.title, derivation_html(record, "h4"))
 
 
 def result_html(result: ResultRecord) -> str:

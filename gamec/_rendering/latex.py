@@ -12,6 +12,7 @@ from gamec.compiler.symbolic.breaking import break_latex
 from gamec.compiler.symbolic.latex import greek_command
 
 _WIDTH = 84  # digits across the text, less a margin for the error of the estimate
+_NARROWEST = 12  # digits, for a formula beside a remark
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=1in]{geometry}
 \usepackage{amsmath,amssymb,graphicx}
@@ -65,11 +66,19 @@ def prose(text: str) -> str:
     return _NOT_ASCII.sub(lambda run: _foreign(run[0]), escaped)
 
 
-def display(latex: str) -> str:
-    """A formula on as many lines as it needs."""
-    lines = [_NOT_ASCII.sub(lambda run: rf"\text{{{_foreign(run[0])}}}", line) for line in break_latex(latex, _WIDTH)]
-    boxes = [rf"\formulaline{{{3 if k else 1}em}}{{{'{}' * bool(k)}{line}}}" for k, line in enumerate(lines)]
-    return "\n".join([*boxes, r"\smallskip"])
+def unbroken(latex: str, indent: int = 1) -> str:
+    typeset = _NOT_ASCII.sub(lambda run: rf"\text{{{_foreign(run[0])}}}", latex)
+    return rf"\formulaline{{{indent}em}}{{{typeset}}}"
+
+
+def display(latex: str, note: str = "") -> str:
+    """A formula on as many lines as it needs, with a remark after it."""
+    first, *rest = break_latex(latex, _WIDTH)
+    remark = rf"\text{{\small({prose(note)})}}" if note else ""
+    if remark and not rest and len(break_latex(latex, max(_WIDTH - len(note), _NARROWEST))) == 1:
+        return f"{unbroken(first).removesuffix('}')} \\qquad {remark}}}\n\\smallskip"
+    boxes = [unbroken(first), *(unbroken("{}" + line, 3) for line in rest)]
+    return "\n".join([*boxes, *[rf"\formulaline{{3em}}{{{remark}}}"] * bool(note), r"\smallskip"])
 
 
 def document(title: str | None, body: Iterable[str]) -> str:

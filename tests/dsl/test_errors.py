@@ -65,7 +65,6 @@ def inside(members):
         ("▸раram a = 1", "Cyrillic"),
         ("set G = {north} param a[G] = 1  let b = a[▸north]", 'quote it: "north"'),
         ("param a = 1 param ▸a = 2", "already defined at line 1"),
-        ("param ▸a", "--set a="),
         ("param a = ▸x", "must be constant.*'x'"),
         ('param a = "b"  let d = ▸a + 1', "text labels"),
         ("param a = b  param b = a", "needs its own value"),

@@ -19,7 +19,7 @@ def callables():
     found = {}
     for name in gamec.__all__:
         item = getattr(gamec, name)
-        if name not in ("Game", "Result", "Report"):  # only gamec makes these
+        if name not in ("Game", "Result", "Report", "Derivation"):  # only gamec makes these
             found[name] = item
         for key, member in vars(item).items():
             if inspect.isfunction(member) and (key in _PROTOCOLS or not key.startswith("_")):

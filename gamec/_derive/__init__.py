@@ -1,0 +1,1 @@
+"""`derive`: the formulas, checked against the numeric solvers and written out."""
