@@ -10,6 +10,7 @@ import numpy as np
 from gamec.backends.core.scales import SMALL_MOVE, UNDERFLOW, Scales
 from gamec.backends.mcp.complementarity import Complementarity, cut_short, finished, multiplier_floor
 from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.multipliers import held_near
 from gamec.compiler.graph.evaluation import Values, scatter
 from gamec.compiler.graph.nodes import Node
 from gamec.compiler.graph.rounding import EPSILON, output_error, rounding_errors, usable
@@ -273,6 +274,10 @@ class Deviations:
         start = system.start_at(w, np.pad(self.hints, (0, system.conditions.unknowns[1].size - len(self.hints))))
         if start is None:
             return None
+        is_binding = self.evaluate(w)[1] >= -_NEARLY_FEASIBLE * self.scales.rows[self.responses.rows]
+        if (is_binding & blocks[self.blocks.of_pairs] & ~self.is_priced).any():
+            # With the multipliers of another point, the first steps could leave the basin of w.
+            start = system.at(held_near(system, start, steps).z) or start
         return finished(cut_short(local_solution(system, start, rounds=2), start, steps))[0].z[: len(w)]
 
     def system(

@@ -1,4 +1,4 @@
-"""A first feasible point where variables are discrete, which Newton's method cannot reach."""
+"""A first feasible point where Newton's method reaches none, as when variables are discrete."""
 
 from __future__ import annotations
 

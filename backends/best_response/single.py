@@ -60,11 +60,11 @@ def _is_convex(problem: Problem, player: int, x: Floats, duals: Floats) -> bool:
 
 
 def _feasible(moves: Deviations, chosen: Bools) -> Floats | None:
-    """The start, or failing that the first feasible point that Newton's method reaches."""
+    """The start, or failing that the first feasible point that Newton's method or SCIP reaches."""
     problem, rng, w = moves.problem, np.random.default_rng(0), moves.x
     own, blocks = chosen[problem.owner], chosen[moves.blocks.player]
     for attempt in range(_FEASIBLE_STARTS):
-        if attempt == 1 and problem.is_discrete[own].any():
+        if attempt == 1:
             from gamec.backends.best_response.feasible import feasible_point
 
             w = w if (inside := feasible_point(problem, moves.x, int(np.argmax(chosen)))) is None else inside

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gamec.backends.mcp.complementarity import Complementarity, finished
+from gamec.backends.mcp.complementarity import Complementarity, Point, cut_short, finished
 from gamec.backends.mcp.local import local_solution
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
@@ -21,11 +21,17 @@ def find_multipliers(problem: Problem, x: Floats, known: Floats | None = None, h
         return duals
     system = Complementarity.of_game(problem.holding(x)).freezing(problem.size + np.flatnonzero(held), duals[held])
     start = system.start_at(x, duals)
-    if start is None:
-        return duals
+    return duals if start is None else system.split(held_near(system, start))[1]
+
+
+def held_near(system: Complementarity, start: Point, steps: int | None = None) -> Point:
+    """The solution with every variable drawn towards the start, which has the multipliers that suit it."""
     system.rescale(start)
-    system.pull_in_units(x, 2.0)
-    return system.split(finished(local_solution(system, start))[0])[1]
+    system.pull_in_units(start.z[: system.strategies], 2.0)
+    solving = local_solution(system, start)
+    point = finished(solving if steps is None else cut_short(solving, start, steps))[0]
+    system.pull_towards(None)
+    return point
 
 
 def balancing_multipliers(gradient: Floats, normals: Floats, is_free: Bools) -> Floats:

@@ -14,6 +14,7 @@ import numpy as np
 from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.verdict import Certificate
+from gamec.backends.mcp.multipliers import find_multipliers
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import check_time
 
@@ -42,12 +43,12 @@ def in_turn(
     run: Run, finish: Finish, last: Certificate | None, patience: int, manner: Manner = Manner.PLAIN
 ) -> Iterator[Iterate]:
     """From a refused point. Unless the game has a potential, it ends after `patience` rounds with no smaller gap."""
-    if last is not None and not last.is_feasible:
-        yield Iterate(_restored(run, last), last.duals, check=True)
-        last = run.certificate
     seen: list[Floats] = []
     least, idle = np.inf, 0
     for _ in range(_MOST_ROUNDS):
+        if last is not None and not last.is_feasible:
+            yield Iterate(_restored(run, last), last.duals, check=True)
+            last = run.certificate
         if last is None or not last.is_feasible or any(np.allclose(last.x, old, _SAME, 0.0) for old in seen):
             return
         seen.append(last.x)
@@ -58,8 +59,9 @@ def in_turn(
         run.tried.append(_LABEL)
         if manner is Manner.HEDGED and (limit := _round_limit(seen[-_TREND:], x)) is not None:
             yield Iterate(limit, duals, check=True)
+        hints = find_multipliers(run.problem, x, duals) if run.problem.program.is_plain else duals
         yield from finish(
-            x, duals, np.where(x != 0, np.abs(x), np.where(last.scales.units > 0, last.scales.units, 1.0))
+            x, hints, np.where(x != 0, np.abs(x), np.where(last.scales.units > 0, last.scales.units, 1.0))
         )
         found = run.certificate
         if not (manner is Manner.WITH_NEWTON and found and found is not before and found.is_feasible):

@@ -15,14 +15,18 @@ def test_case(path, expected):
     check_case(path, expected)
 
 
+FAMILIES = ["entry", "plants", "advertising", "free_entry", "contest", "logit", "ces", "exchange"]
+INFEASIBLE_START, BARELY_INFEASIBLE_MOVE, CES_IN_ODD_UNITS = ("advertising", 17), ("advertising", 18), ("exchange", 7)
+
+
 @pytest.mark.parametrize(
-    "family", ["entry", "plants", "advertising", "free_entry", "contest", "logit", "ces", "exchange"]
+    ("family", "seed"), [*((name, 0) for name in FAMILIES), INFEASIBLE_START, BARELY_INFEASIBLE_MOVE, CES_IN_ODD_UNITS]
 )
-def test_a_slice_of_the_benchmark(family, monkeypatch):
+def test_a_slice_of_the_benchmark(family, seed, monkeypatch):
     monkeypatch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
     from trust.trial import trial
 
-    assert not trial(family, 0, time_limit=120).problems
+    assert not trial(family, seed, time_limit=120).problems
 
 
 def test_a_small_variable_is_not_hidden_by_a_large_one_that_a_row_ties_it_to():
