@@ -41,12 +41,23 @@ class Shapes:
 
 
 def best_responses(
-    limited: Deviations, priced: Deviations, shapes: Shapes, players: Bools, settings: Settings
+    limited: Deviations,
+    priced: Deviations,
+    shapes: Shapes,
+    players: Bools,
+    settings: Settings,
+    *,
+    is_exhaustive: bool = False,
 ) -> Gains:
-    """The gains of these players. They move as in `limited`, and meet first-order conditions as in `priced`."""
+    """The gains of these players. They move as in `limited`, and meet first-order conditions as in `priced`.
+
+    Any move that gains too much ends the work, unless it `is_exhaustive`, and so goes on to the best one.
+    """
     owner, count = limited.owner, limited.count
     free = limited.free & players[limited.problem.owner]
     top = level = _Level(limited.only(free), priced.only(free), shapes, settings).settle()
+    if is_exhaustive:
+        top.exhaust()
     for _ in range(_MOST_LEVELS):
         largest = np.zeros(count)
         np.maximum.at(largest, owner[free], limited.magnitudes[free])
@@ -100,6 +111,20 @@ class _Level:
         if is_open.any():
             self._globally(is_open)
         return self
+
+    def exhaust(self) -> None:
+        """A search may only creep along a constraint, or stop in the first basin that is better."""
+        from gamec.backends.best_response.enclosure import Enclosure
+        from gamec.backends.best_response.search import MoveSearch
+
+        blocks = self.is_refuted & ~self.is_proved & ~self._is_convex & np.isfinite(self.gains)
+        if blocks.any():
+            limited = self._limited.only(self._limited.free & blocks[self._limited.owner])
+            self._search, enclosure = MoveSearch(limited), Enclosure(limited)
+            enclosure.shrink(blocks, -self._allowed)
+            self._by_scip(enclosure, blocks, to_the_last=True)
+            self._search.all_over()
+            self._adopt()
 
     def _discretely(self, blocks: Bools) -> Bools:
         """For whole numbers alone, an exact method is quicker than a search. Gives the blocks that it settled."""

@@ -35,9 +35,9 @@ def best_response(
     w = _feasible(_moves(problem, x, duals, start), chosen)
     if w is None:
         return None
-    for _ in range(_ROUNDS):
+    for count in range(_ROUNDS):
         moves = _moves(problem, x, duals, w)
-        gains = best_responses(moves, moves, shapes, chosen, _EXACT)
+        gains = best_responses(moves, moves, shapes, chosen, _EXACT, is_exhaustive=count > 0)
         if not (gains.exceed(_EXACT.tol)[player] and np.isfinite(gains.amounts[player])) or (gains.moves == w).all():
             break
         w = gains.moves

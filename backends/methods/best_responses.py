@@ -15,6 +15,8 @@ from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.mcp.multipliers import find_multipliers
+from gamec.compiler.convexity.players import convex_players
+from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import check_time
 
@@ -27,7 +29,8 @@ _TREND = 3  # rounds from which the length of the moves still to come is guessed
 _CREEP = 1e-2  # of each entry
 _HEDGES = np.geomspace(1e-13, 10, 140)[:, None]  # units
 _MOST_MOVERS = 2000  # in one round
-_MOST_RESTORED = 50  # players who are made feasible one by one
+_MOST_ALONE = 50  # players whose best responses are found one by one
+_SHORT = 0.1  # units
 
 
 Finish = Callable[[Floats, Floats, Floats], Iterator[Iterate]]  # Newton's method from x and duals, in given units
@@ -55,7 +58,8 @@ def in_turn(
         least, idle = (last.gap, 0) if last.gap < 0.99 * least else (least, idle + 1)
         if idle >= patience and (manner is not Manner.PLAIN or idle >= _patience_by_potential(run)):
             return
-        x, duals, before = _take_turns(run, last, is_hedged=manner is Manner.HEDGED), last.duals, run.certificate
+        x = _take_turns(run, last, is_hedged=manner is Manner.HEDGED, is_stalled=idle > 0)
+        duals, before = last.duals, run.certificate
         run.tried.append(_LABEL)
         if manner is Manner.HEDGED and (limit := _round_limit(seen[-_TREND:], x)) is not None:
             yield Iterate(limit, duals, check=True)
@@ -91,14 +95,23 @@ def _patience_by_potential(run: Run) -> float:
     return np.inf if np.isfinite(problem.upper - problem.lower).all() else _OPEN_PATIENCE
 
 
-def _take_turns(run: Run, last: Certificate, *, is_hedged: bool) -> Floats:
-    """Those who gain most go first. Each makes the move that the certificate found, as far as that still gains."""
+def _take_turns(run: Run, last: Certificate, *, is_hedged: bool, is_stalled: bool) -> Floats:
+    """Those who gain most go first. Each makes the move that the certificate found, as far as that still gains.
+
+    The certificate stops at any move that gains. Where short ones lead nowhere, the best ones are worth their cost.
+    """
     problem, x = run.problem, last.x.copy()
     may_move = problem.owners_of(last.deviation != x) & np.isfinite(last.gains) & ~problem.program.is_price
     urgency = last.gains / np.maximum(last.scales.players, 1e-300)
     unpriced = np.zeros(len(problem.program.responses.rows), dtype=bool)
+    creeps = may_move & ~problem.owners_of(np.abs(last.deviation - x) > _SHORT * last.scales.units)
+    if not is_stalled or problem.program.has_jumps or creeps.sum() > _MOST_ALONE:
+        creeps[:] = False
     for player in np.flatnonzero(may_move)[np.argsort(-urgency[may_move], kind="stable")][:_MOST_MOVERS]:
         check_time()
+        if creeps[player] and not convex_players(problem)[player]:
+            x = _responded(problem, player, x, last.duals)
+            continue
         deviations = Deviations(problem, x, last.duals, last.scales, unpriced)
         move = np.where(problem.owner == player, last.deviation - x, 0.0)
         trials = np.vstack([x, np.where(move == 0, x, last.deviation), problem.rounded(x + _SHARES[1:] * move)])
@@ -122,11 +135,15 @@ def _hedged(deviations: Deviations, w: Floats) -> Floats:
 
 def _restored(run: Run, last: Certificate) -> Floats:
     """Each player whose own rows are broken moves to its best response."""
-    from gamec.backends.best_response.single import best_response
-
     problem, x = run.problem, last.x
     owners = problem.program.row_owner[problem.violations(problem.constraints(x, last.duals)) > 0]
-    for player in np.unique(owners[owners >= 0])[:_MOST_RESTORED].tolist():
+    for player in np.unique(owners[owners >= 0])[:_MOST_ALONE].tolist():
         check_time()
-        x = found[0] if (found := best_response(problem, player, x, last.duals, x)) else x
+        x = _responded(problem, player, x, last.duals)
     return x
+
+
+def _responded(problem: Problem, player: int, x: Floats, duals: Floats) -> Floats:
+    from gamec.backends.best_response.single import best_response
+
+    return found[0] if (found := best_response(problem, int(player), x, duals, x)) else x

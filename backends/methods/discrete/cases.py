@@ -26,7 +26,8 @@ def solved_case(problem: Problem, x: Floats, duals: Floats, units: Floats | None
     if not (held.lower < held.upper).any():
         return None
     system = Complementarity.of_game(held)
-    system.least_units = units
+    if units is not None:
+        system.least_units = units
     if problem.model.is_system:
         system.pull_to_nearest(x)
     if not (start := system.start_at(x, duals)):

@@ -81,7 +81,8 @@ def test_concave_models_never_load_the_global_solver():
 def test_a_row_whose_entries_differ_by_many_orders_is_not_called_infeasible():
     game = gamec.loads("""player firm { var a in [0, 3e-4]  var b in [0, 2e9]
         minimize sqrt(1e4 * a + 1) + sqrt(b / 1e9 + 1)  subject to 1e13 * a + b >= 4e9 }""")
-    assert game.solve().variables == pytest.approx({"a": 3e-4, "b": 1e9}, rel=1e-6)
+    result = game.solve(max_iter=300)  # short moves along the row would take thousands
+    assert result.variables == pytest.approx({"a": 3e-4, "b": 1e9}, rel=1e-6)
 
 
 @pytest.mark.parametrize(
