@@ -87,11 +87,13 @@ def _fill(run: Run, collection: Collection, found: Survey) -> None:
 
 def _ends_with(outcome: Outcome, run: Run, found: Survey) -> bool:
     """Whether one solve is all that there is to do."""
-    is_solved, has_leader = outcome.certificate.accepted, run.problem.program.is_leader.any()
-    if not is_solved and not found.groups and (has_leader or outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED)):
+    is_solved, is_staged = outcome.certificate.accepted, run.problem.program.is_staged
+    if not is_solved and not found.groups and (is_staged or outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED)):
         found.remarks.append(outcome.message)
-    elif has_leader:
+    elif "leader" in outcome.certificate.extras and "stages" not in outcome.certificate.extras:
         found.remarks.append("With a leader, one optimum is given; others as good are not sought")
+    elif is_staged and _is_only_path(run, outcome.certificate):
+        found.proof = "after every history, each stage has just one equilibrium"
     elif is_solved and classify(run.problem).unique:
         found.groups[:] = [Group([outcome.certificate])]
         found.proof, found.remarks = "the equilibrium is unique, since F is strictly monotone", []
@@ -99,6 +101,12 @@ def _ends_with(outcome: Outcome, run: Run, found: Survey) -> bool:
         return False
     found.method = "auto"
     return True
+
+
+def _is_only_path(run: Run, found: Certificate) -> bool:
+    from gamec.backends.stages.study import Study
+
+    return found.accepted and found.proved and Study(run.problem, found.x, found.duals).is_unique()
 
 
 def _enumerate(run: Run, collection: Collection, found: Survey) -> bool:

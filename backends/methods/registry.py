@@ -27,13 +27,11 @@ def _has_black_box(program: Program) -> bool:
     return program.has_externs or any(isinstance(item, Signature) for item in semi_infinite)
 
 
-_IN_STAGES = "it has stages or several leaders"
-
 # A refusal names the first of these that the method does not take.
 FEATURES = {
     "whole numbers": Feature(lambda p: p.is_discrete.any(), "it needs real variables, and the model has discrete ones"),
     "jumps": Feature(lambda p: p.has_jumps, "it needs continuous formulas, and a condition on variables may jump"),
-    "stages": Feature(lambda p: p.model.stages.count > 1 + p.is_leader.any() or p.is_leader.sum() > 1, _IN_STAGES),
+    "stages": Feature(lambda p: p.is_staged and p.model.stages.is_written, "the players move in stages"),
     "leader": Feature(lambda p: p.is_leader.any(), "the model has a leader"),
     "system": Feature(lambda p: p.model.is_system, "it needs players, and this is a system of constraints"),
     "semi-infinite": Feature(lambda p: p.semi_infinite, "it needs finitely many constraints"),

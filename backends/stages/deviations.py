@@ -60,6 +60,7 @@ class Examination:
         self._stage, self._tol, self._rng = stage, subgames.run.settings.tol, np.random.default_rng(0)
         self._count = len(self._order.movers(stage))
         self._regime = subgames.elimination and Regime(self._order, subgames.elimination, stage, z)
+        self._allowance = ALLOWANCE / max(sum(len(self._order.movers(k)) for k in range(self._order.last)), 1)
         self._pivoting: Pivoting | None = None
         self._others: Floats | None = None
         self._vouched = np.empty(0)  # the joint problem's best path, whose last stage is certified already
@@ -69,8 +70,7 @@ class Examination:
         if regime and (bound := regime.bound(mover, self._tol)):
             proof = "the payoff is concave, and no move changes which later bounds bind"
             return Finding(mover, bound.gain, bound.size, proof=proof)
-        everyone = sum(len(self._order.movers(stage)) for stage in range(self._order.last))
-        self._subgames.allow(ALLOWANCE / everyone)
+        self._subgames.allow(self._allowance)
         depth = self._subgames.depth_within(self._stage + 1, NESTED_TRIALS / self._count)
         if regime and not known and (found := self._by_pivoting(regime, mover)):
             return found
@@ -98,12 +98,11 @@ class Examination:
             return None
         scan, first = self._scan(mover, 0), np.zeros(len(moves), dtype=np.intp)
         tried = scan.judge(moves, first, np.ones(len(moves), dtype=bool))
-        proof = "every pattern of the last stage's active constraints was enumerated"
         if (tried.surplus <= 0).all() and np.isfinite(tried.gain).all():
-            return Finding(mover, 0.0, float(regime.sizes(mover).sum()), proof=proof)
+            return Finding(mover, 0.0, float(regime.sizes(mover).sum()), proof=ENUMERATED)
         tried = scan.attempt(moves, first)
         found = self._best(mover, tried, Sizes(self._order, mover, scan, self._subgames.lengths))
-        return found and replace(found, proof=proof) if tried.is_solved.all() else None
+        return found and replace(found, proof=ENUMERATED) if tried.is_solved.all() else None
 
     def _quiet_run(self, mover: Mover) -> Run:
         options = {} if self._order.is_lone(mover) else {"starts": 2}
@@ -118,14 +117,16 @@ class Examination:
     def _by_search(self, mover: Mover, depth: int, joint: Optimum | None) -> Finding | None:
         """None if the search is no evidence: it had no time, or later stages that were solved in haste misled it."""
         order, scan, is_lone = self._order, self._scan(mover, depth), self._order.is_lone(mover)
+        self._subgames.allow(self._allowance)
         sizes = Sizes(order, mover, scan, self._subgames.lengths)
         if joint and not joint.failure and (room := joint.levels.room(self._z)) <= sizes.least_allowed(self._tol):
             return Finding(mover, max(room, 0.0), sizes.whole, proof="its objective cannot be better anywhere")
         tried = scan.judge(scan.paths, np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
         is_settled = bool(joint and is_lone and (joint.is_global or joint.failure))
+        # One free variable is searched through by the scan, though not all of a leader's followers' equilibria.
+        is_needed = bool(joint) and ((is_lone and order.last == 1) or len(mover.own) > 1 or len(mover.rows) > 0)
         if not is_settled and seconds_left(with_grace=False):
-            tried += self._tried(mover, scan, has_joint=joint is not None)
-        is_needed = is_lone or len(mover.own) > 1 or len(mover.rows) > 0
+            tried += self._tried(mover, scan, has_joint=is_needed)
         if joint and is_needed and not (joint.is_over or (tried.surplus > self._tol * sizes.whole).any()):
             joint = searched(joint, [self._z])
         if joint and joint.interrupted and mover not in self._optima:
@@ -136,9 +137,11 @@ class Examination:
             tried += hoped if is_lone else scan.attempt(guess, np.zeros(1, dtype=np.intp))
         if (found := self._best(mover, tried, sizes)) is None:
             return None
-        found.unsolved = [] if is_settled else scan.unsolved
+        if scan.unsolved and not is_settled:
+            unsolved = np.array(scan.unsolved)
+            found.unsolved = list(unsolved[self._subgames.may_be_feasible(self._stage + 1, unsolved)])
         found.is_shallow = depth < self._subgames.depth_needed(self._stage + 1)
-        if order.last - self._stage > 1 and self._regime:
+        if self._regime:
             found.why_unproved = "a large move may change which later bounds bind"
         if joint:
             self._weigh(found, joint, hoped, sizes)
@@ -146,7 +149,9 @@ class Examination:
             return found
         if not (seconds_left(with_grace=False) or (joint and joint.is_searched)):
             return None
-        if joint and is_lone and not joint.is_searched:
+        if joint and is_lone and is_needed and not joint.is_searched:
+            return self._unknown(mover)
+        if found.unsolved and sizes.is_blind and not (joint and joint.is_searched):
             return self._unknown(mover)
         if (variable := sizes.levelling_off()) is not None:
             way = f"{'raising' if self._z[variable] > 0 else 'lowering'} {order.problem.model.variable_name(variable)}"

@@ -21,7 +21,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.grammar.deadline import check_time
 
 _KEPT_ENTRIES = 2e7  # of the stored eliminations, and of the stored Hessians
-_BLOCK_PIVOTS, _PIVOTS = 8, 40  # changing every wrong bound at once is quick, but may cycle
+_BLOCK_PIVOTS, _PIVOTS = 4, 24  # changing every wrong bound at once is quick, but may cycle
 _ROUNDING = 1e-13  # of an equation's terms
 _SOLVED = 1e-10
 _STAGE_WORK = 2e5  # the overhead of one stage or one solve, as `Work` counts
@@ -153,8 +153,8 @@ class Elimination:
         is_fixed = is_fixed if frozen is None else is_fixed | frozen
         held, is_solved = order.held(z) | is_fixed, np.zeros(len(z), dtype=bool)
         live = np.flatnonzero(np.isfinite(z).all(axis=1))
-        for pivots in range(_PIVOTS):
-            if not len(live):
+        for pivots in range(_PIVOTS + order.last - stage):
+            if not len(live) or self._work.done > self._work.cap:
                 break
             field, terms = np.empty((2, len(live), order.size))
             packed = np.packbits(held[live], axis=1)
@@ -165,12 +165,17 @@ class Elimination:
             wrong = self._wrong(z[live], field, terms, held[live]) & ~is_fixed[live]
             is_settled = ~wrong.any(axis=1)
             is_solved[live] = is_settled & (held[live] | (np.abs(field) <= _SOLVED * terms)).all(axis=1)
-            if pivots >= _BLOCK_PIVOTS:  # Murty's rule, from the last stage backwards
-                wrong &= np.arange(order.size) == np.argmax(wrong * (1 + order.stage_of), axis=1)[:, None]
-            held[live] ^= wrong
+            held[live] ^= wrong if pivots < _BLOCK_PIVOTS else self._most_urgent(wrong, held[live], pivots)
             z[live] = np.where(held[live] | is_settled[:, None], np.clip(z[live], order.lower, order.upper), z[live])
             live = live[~is_settled]
         return np.clip(z, order.lower, order.upper), is_solved
+
+    def _most_urgent(self, wrong: Bools, held: Bools, pivots: int) -> Bools:
+        """Whatever is outside its bounds, since that misleads the rest. Else the earliest stage's first release."""
+        stages, is_outside = self._order.stage_of, wrong & ~held
+        first = np.argmax(np.where(wrong, -stages, -np.inf), axis=1)[:, None]
+        released = wrong & (stages == stages[first] if pivots < _PIVOTS // 2 else np.arange(len(stages)) == first)
+        return np.where(is_outside.any(axis=1, keepdims=True), is_outside, released)
 
     def _in_regime(self, stage: int, z: Floats, held: Bools) -> tuple[Floats, Floats, Floats]:
         found, free = self.eliminated(stage, held), np.flatnonzero(~held)

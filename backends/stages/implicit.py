@@ -21,13 +21,15 @@ from gamec.dsl.array_types import Bools, Floats
 from gamec.grammar.deadline import seconds_left
 
 _AIM = 1e-14  # a scaled residual where the conditions are exact
-_SPACING = 3e-3  # of a unit: fourth-order differences then err by about 1e-10, smoothly
+_PATIENCE = (8, 5)  # of Newton's method in the last stage, and in the dearer ones before it
+_SPACING = 1.5e-3  # of a unit: fourth-order differences then err by about 1e-10, smoothly
 _FOURTH_ORDER = np.array([-2.0, -1.0, 1.0, 2.0]), np.array([1.0, -8.0, 8.0, -1.0]) / 12
 _ROUGH_SPACING = 1e-5  # of the forward differences that only steer Newton's method
 # A black box's equilibrium is known to about 1e-4, and one with infinitely many rows to about 1e-8.
 _BLACK_BOX_NOISE, _SEMI_INFINITE_NOISE = 1e9, 1e5
 _ENTRIES = 2e6  # of the largest array in one run of the graph
-_CALL = 5000  # the overhead of one operation on arrays, in entries
+_SWEEPS = 40
+_CALL = 8000  # the overhead of one operation on arrays, in entries
 
 
 @dataclass
@@ -35,9 +37,12 @@ class Work:
     """Entries computed, with an overhead for each array: unlike time, the same on every machine."""
 
     done: float = 0.0
+    cap: float = np.inf  # at which Newton's method gives up
 
     def add(self, plan: Plan, paths: int, times: int = 1) -> None:
-        self.done += times * sum(_CALL + paths * step.size for step in plan.steps)
+        for step in plan.steps:  # a recursion is swept about once for each of its entries
+            sweeps, nodes = (1, [step]) if isinstance(step, g.Node) else (min(step.size + 1, _SWEEPS), step.body)
+            self.done += times * sweeps * sum(_CALL + paths * node.size for node in nodes)
 
     def is_over(self, limit: float) -> bool:
         return self.done > limit or not seconds_left(with_grace=False)
@@ -79,6 +84,11 @@ class _Stage:
         self._all_lengths = np.where(lengths > 0, lengths, 1.0)
         self.lower, self.upper, self.lengths = order.lower[at], order.upper[at], self._all_lengths[at]
         self.aim, self.breadth = _AIM * noise_of(order, stage), len(at) + 1
+        self.damping = 10 * _ROUGH_SPACING * (stage < order.last and len(at) > 1 and not len(order.rows(stage)))
+        self.patience = _PATIENCE[stage < order.last]
+
+    def may_go_on(self) -> bool:
+        return self._work.done < self._work.cap
 
     def _axes(self, count: int) -> Floats:
         axes = np.zeros((count, len(self.unknowns), self._order.size))

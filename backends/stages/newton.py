@@ -8,9 +8,7 @@ import numpy as np
 
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-_STEPS = 40
-_PATIENCE = 4  # steps that do not cut the residual by a tenth
-_LENGTHS = (1.0, 0.5, 0.1, 1e-2, 1e-4, 1e-8)  # of the line search: singular problems give huge steps
+_LENGTHS = (1.0, 0.3, 0.03, 1e-3)  # of the line search
 _REGULARIZATION = 1e-14  # beside a row's terms
 _SLACK = 1e4  # times the aim: a residual that will not fall further still counts as 0
 _SHORT = 0.1  # of a unit: after a longer step the scaling is out of date
@@ -31,6 +29,11 @@ class Equations(Protocol):
     upper: Floats
     lengths: Floats
     aim: float  # the scaled residual that rounding leaves
+    patience: int  # steps that do not halve the residual, scaled anew: along a tail it falls only with its terms
+
+    damping: float  # singular values below it count as 0: an inexact Jacobian would turn them into huge steps
+
+    def may_go_on(self) -> bool: ...
 
     def completed(self, z: Floats) -> tuple[Floats, Bools]:
         """With what follows from the unknowns, and where that could be found."""
@@ -89,24 +92,35 @@ def solve(equations: Equations, z: Floats, frozen: Bools | None = None) -> tuple
     frozen = np.zeros((len(z), len(at)), dtype=bool) if frozen is None else frozen
     lower, upper = np.where(frozen, z[:, at], equations.lower), np.where(frozen, z[:, at], equations.upper)
     errors, idle, live = np.full(len(z), np.inf), np.zeros(len(z)), np.flatnonzero(is_live)
-    for _ in range(_STEPS):
-        if not len(live):
-            break
+    least = errors.copy()
+    while len(live) and equations.may_go_on():
         v, found = z[live][:, at], equations.linearised(z[live])
         units = np.maximum(np.abs(v), equations.lengths)
         sizes = (np.abs(found.jacobian) * units[:, None, :]).sum(axis=2) + np.minimum(np.abs(found.field), _HUGE)
         scaled = _Scaled(lower[live], upper[live], units, 1 / np.maximum(sizes, 1e-300))
         residual, held = scaled.residual(v, found.field)
         errors[live] = before = _norms(residual)
-        going = np.flatnonzero(np.isfinite(before) & ((before > equations.aim) | (held & (residual != 0)).any(axis=1)))
+        idle[live] += ~(before < 0.5 * least[live])
+        least[live] = np.where(before < 0.5 * least[live], before, least[live])
+        is_off = (before > equations.aim) | (held & (residual != 0)).any(axis=1)
+        going = np.flatnonzero(np.isfinite(before) & is_off & (idle[live] <= equations.patience))
         live, scaled, found = live[going], scaled.rows(going), Linearisation(*(array[going] for array in found))
         z[live], after, is_short = _step(equations, z[live], found, scaled, before[going])
         errors[live] = np.where(is_short, np.minimum(after, errors[live]), errors[live])
-        is_slow = ~(after < 0.9 * before[going])
-        idle[live] += is_slow
+        is_slow = ~(after < 0.5 * before[going])
         is_done = is_short & ((after <= equations.aim) | (is_slow & (after <= _SLACK * equations.aim)))
-        live = live[np.isfinite(after) & ~is_done & (idle[live] < _PATIENCE)]
+        live = live[np.isfinite(after) & ~is_done]
     return z, errors <= _SLACK * equations.aim
+
+
+def _damped(jacobian: Floats, step: Floats, held: Bools, units: Floats, least: Floats) -> Floats:
+    """The step without its parts along which no equation changes, as in Levenberg and Marquardt's method."""
+    scaled = np.where(held[:, :, None], 0.0, jacobian * units[:, None, :])
+    sizes = np.abs(scaled).sum(axis=2, keepdims=True)
+    scaled = np.where(sizes > 0, scaled / sizes, np.eye(step.shape[1]))
+    _, values, directions = np.linalg.svd(np.nan_to_num(scaled))
+    parts = np.einsum("bij,bj->bi", directions, step / units) * (values < least[:, None])
+    return np.where(held, step, step - np.einsum("bij,bi->bj", directions, parts) * units)
 
 
 def _step(
@@ -116,10 +130,11 @@ def _step(
     at, after = equations.unknowns, np.full(len(z), np.inf)
     v = z[:, at]
     residual, held = scaled.residual(v, found.field)
-    bound = np.where(found.field * scaled.weights > residual, scaled.lower, scaled.upper)
-    bound = np.where(residual == 0, v, bound)
+    bound = np.where(residual == 0, v, np.where(residual > 0, scaled.lower, scaled.upper))
     right = np.where(held, bound - v, -np.clip(found.field, -_HUGE, _HUGE))
     step = np.nan_to_num(solve_linear(found.jacobian, right[:, :, None], held, scaled.units)[:, :, 0])
+    if equations.damping:
+        step = _damped(found.jacobian, step, held, scaled.units, np.minimum(equations.damping, before))
     waiting = np.arange(len(z))
     for length in _LENGTHS:
         if not len(waiting):

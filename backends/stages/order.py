@@ -21,6 +21,7 @@ from gamec.grammar.errors import GameError
 
 NEGLIGIBLE = 1e-4  # of its length: a smaller value says nothing of a variable's size
 _LARGEST_MATRIX = 2500  # unknowns
+_MOST_CURVED_STAGES = 5  # nested differences leave too few digits beyond
 _LARGEST_LED = 600  # with one leader, whose search is quicker with sparse matrices
 
 
@@ -42,12 +43,12 @@ class Order:
         self.last = max(stages.count - 1, 1)  # leaders with no followers come before an empty stage
         self.is_early, self.is_early_row = stages.of_variable < self.last, stages.of_row < self.last
         self.is_one_leader = self.last == 1 and int(program.is_leader.sum()) == 1
-        self.has_slopes = not (program.has_externs or program.semi_infinite)
+        self.has_slopes = program.is_continuous and not (program.has_externs or program.semi_infinite)
         if "last stage" not in program.cache:
             self._refuse()
             program.cache["last stage"] = Program(last_model(program, self.last), problem.binding.data)
         self.game = Problem(program.cache["last stage"], problem.binding).with_bounds(problem.lower, problem.upper)
-        self.is_opaque = bool(self.game.program.has_externs or program.semi_infinite)
+        self.is_opaque = not self.game.program.is_plain  # then `auto` solves it, one history at a time
         inner = np.empty(0) if self.is_opaque else self.game.program.conditions.inner_lower
         self.known = problem.size + problem.rows  # the entries of z that the model's formulas can read
         self.lower = np.concatenate([problem.lower, multiplier_floor(program.is_equality), inner])
@@ -56,6 +57,10 @@ class Order:
         self.stage_of: Ints = np.concatenate([stages.of_variable, stages.of_row, np.full(len(inner), self.last)])
         self.unknowns = [np.flatnonzero(self.stage_of == stage) for stage in range(self.last + 1)]
         self._movers: dict[int, list[Mover]] = {}
+        if self.last >= _MOST_CURVED_STAGES and not self.is_linear_quadratic:
+            needs = f"quadratic payoffs, affine constraints, no kinks and at most {_LARGEST_MATRIX} unknowns"
+            message = f"this model has {self.last + 1} stages; more than {_MOST_CURVED_STAGES} need {needs}"
+            raise GameError(message, file=problem.model.file)
 
     def _refuse(self) -> None:
         model = self.problem.model

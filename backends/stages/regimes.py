@@ -44,26 +44,29 @@ class Regime:
     def __init__(self, order: Order, elimination: Elimination, stage: int, z: Floats) -> None:
         self.order, self.stage, self.z, self.lengths = order, stage, z, elimination.lengths
         self.held = order.held(z)
-        self.eliminated = elimination.eliminated(stage, self.held)
+        self.eliminated = elimination.eliminated(max(stage, 0), self.held)
         field, self.terms = self.eliminated.field(z)
         self.field = np.where(np.abs(field) <= ROUNDING * self.terms, 0.0, field)
         self._later = range(stage + 1, order.last + 1)
+        is_bounded = (np.isfinite(order.lower) | np.isfinite(order.upper)) & (order.lower < order.upper)
+        self._bounded = np.flatnonzero(is_bounded & (order.stage_of > stage))
+        self.has_later_bounds = bool(len(self._bounded))
 
     def _block(self, at: Ints) -> Floats:
         return self.eliminated.reduced[at][:, at]
 
-    def _is_sound(self, stage: int) -> bool:
+    def is_sound(self, stage: int) -> bool:
         """Whether the stage's conditions have one solution in this regime, and suffice."""
         known, order = self.eliminated.is_sound, self.order
         if stage not in known:
             free = order.unknowns[stage][~self.held[order.unknowns[stage]]]
             is_concave = (
-                order.is_last_concave if stage == order.last else all(map(self._is_concave, order.movers(stage)))
+                order.is_last_concave if stage == order.last else all(map(self.is_concave, order.movers(stage)))
             )
             known[stage] = is_concave and is_regular(self._block(free), self.lengths[free])
         return known[stage]
 
-    def _is_concave(self, mover: Mover) -> bool:
+    def is_concave(self, mover: Mover) -> bool:
         # With fixed(...), the slope of a mover's condition is not the curvature of its payoff.
         return (
             not Outlook.of(self.order, mover.stage).has_given and least_eigenvalue(self._block(mover.own)) >= -ROUNDING
@@ -73,8 +76,7 @@ class Regime:
     def always_holds(self) -> bool:
         """Whether the same bounds bind, whatever the movers of this stage and the later ones do within theirs."""
         order, z, found = self.order, self.z, self.eliminated
-        is_bounded = (np.isfinite(order.lower) | np.isfinite(order.upper)) & (order.lower < order.upper)
-        at = np.flatnonzero(is_bounded & (order.stage_of > self.stage))
+        at = self._bounded
         is_before = (order.stage_of >= self.stage) & (order.stage_of < order.stage_of[at, None])
         same_stage = np.where(order.stage_of == order.stage_of[at, None], found.reduced[at], 0.0)
         pressures = found.reduced[at] + same_stage @ found.policy
@@ -83,15 +85,14 @@ class Regime:
         fall, rise = np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
         is_pressed = np.where(z[at] == order.lower[at], self.field[at] + fall >= 0, self.field[at] + rise <= 0)
         is_inside = (z[at] + fall >= order.lower[at]) & (z[at] + rise <= order.upper[at])
-        return bool(np.where(self.held[at], is_pressed, is_inside).all()) and all(map(self._is_sound, self._later))
+        return bool(np.where(self.held[at], is_pressed, is_inside).all()) and all(map(self.is_sound, self._later))
 
     @cached_property
     def is_only_one(self) -> bool:
         """Whether no other regime can give the later stages a second equilibrium."""
         order = self.order
-        is_bounded = (np.isfinite(order.lower) | np.isfinite(order.upper)) & (order.lower < order.upper)
-        if not (is_bounded & (order.stage_of > self.stage)).any():
-            return all(map(self._is_sound, self._later))
+        if not self.has_later_bounds:
+            return all(map(self.is_sound, self._later))
         if order.problem.program.is_read.any() or any(Outlook.of(order, stage).has_given for stage in self._later):
             return False
         free = [at[order.lower[at] < order.upper[at]] for at in map(order.variables, self._later)]
@@ -107,7 +108,7 @@ class Regime:
     def bound(self, mover: Mover, tol: float) -> Bound | None:
         """On the mover's gain, from its Lagrangian, if that is low enough to prove that it has none."""
         order, z, own, weight = self.order, self.z, mover.own, self.order.problem.weights[mover.player]
-        if not (self.always_holds and self._is_concave(mover) and (self.is_only_one or not order.is_lone(mover))):
+        if not (self.always_holds and self.is_concave(mover) and (self.is_only_one or not order.is_lone(mover))):
             return None
         slope, rows, sizes = self.field[own], order.problem.size + mover.rows, self.sizes(mover)
         slope = np.where(z[own] == np.where(slope > 0, order.lower[own], order.upper[own]), 0.0, slope)

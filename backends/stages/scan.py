@@ -53,7 +53,7 @@ class Scan:
         self, order: Order, mover: Mover, ledger: Ledger, paths: Floats, later: Continuation, work: Work,
         is_valid: Bools | None = None,
     ) -> None:  # fmt: skip
-        self._order, self._mover, self._ledger, self._later, self._work = order, mover, ledger, later, work
+        self.order, self._mover, self._ledger, self._later, self._work = order, mover, ledger, later, work
         self.paths, self.base = paths, ledger.at(paths, paths)
         self._noise = noise_of(order, mover.stage + 1)
         is_defined = np.isfinite(self.base.terms).all(axis=1)
@@ -65,7 +65,7 @@ class Scan:
     def judge(self, z: Floats, paths: Ints, is_solved: Bools, *, with_rows: bool = True) -> Tried:
         """Trials whose later stages are solved already, each against one of the paths."""
         base = self.paths[paths]
-        is_same = (np.abs(z - base) <= _UNMOVED * np.abs(base)) & (self._order.stage_of > self._mover.stage)
+        is_same = (np.abs(z - base) <= _UNMOVED * np.abs(base)) & (self.order.stage_of > self._mover.stage)
         z = np.where(is_same, base, z)
         self._work.add(self._ledger.plan, len(z), times=4)
         account = self._ledger.at(z, base)
@@ -78,22 +78,29 @@ class Scan:
 
     def attempt(self, z: Floats, paths: Ints, *, with_rows: bool = True) -> Tried:
         """z holds the moves, and a guess of the later stages."""
-        found, is_solved = self._later(trials.allowed(self._order, self._mover, z.copy()))
+        found, is_solved = self._later(trials.allowed(self.order, self._mover, z.copy()))
         return self.judge(np.where(is_solved[:, None], found, z), paths, is_solved, with_rows=with_rows)
 
     def scattered(self, lengths: Floats, count: int, rng: np.random.Generator) -> Tried:
-        moves = trials.scattered(self._order, self._mover, self.paths, lengths, count, rng)
+        moves = trials.scattered(self.order, self._mover, self.paths, lengths, count, rng)
         paths = np.repeat(np.arange(len(self.paths)), count)
         z = self.paths[paths]
         z[:, self._mover.own] = moves.reshape(len(z), -1)
         return self.attempt(z, paths)
 
-    def along_variables(self, lengths: Floats, limit: float, *, tiers: int = 1, hints: Floats | None = None) -> Tried:
-        """The best move of each variable alone, path by path. `limit` is on the work; more tiers look closer."""
+    def along_variables(
+        self, lengths: Floats, limit: float, *, tiers: int = 1, hints: Floats | None = None, also: Floats | None = None
+    ) -> Tried:
+        """The best move of each variable alone, path by path. `limit` is on the work; more tiers look closer.
+
+        The later stages start from `hints`, and the values in `also` are tried as well.
+        """
         is_thorough, lines = tiers > 1, _Lines(self, self._mover.own, self.paths if hints is None else hints)
         for tier in range(tiers):
             began = self._work.done
-            values = trials.ladder(self._order, self._mover, self.paths, lengths, tier)
+            values = trials.ladder(self.order, self._mover, self.paths, lengths, tier)
+            if also is not None:
+                values = np.concatenate([values, also[:, self._mover.own, None]], axis=2)
             lines.add_ladder(values.reshape(lines.count, -1))
             if self._work.is_over(limit - 3 * (self._work.done - began)):
                 break
@@ -103,7 +110,7 @@ class Scan:
             is_seeking = is_thorough and not self._work.is_over(limit)
             if is_thorough and turn >= _SWITCH_ROUNDS and self._work.is_over(limit + _OVERTIME):
                 break
-            if not lines.refine(6 if is_seeking else 2, is_seeking and turn < _SWITCH_ROUNDS, is_seeking):
+            if not lines.refine(6 if is_seeking else 2, turn < (_SWITCH_ROUNDS if is_seeking else 1), is_seeking):
                 break
         self.unsolved += list(lines.tried.z[~lines.tried.is_solved]) if is_thorough else []
         return lines.best()
@@ -192,7 +199,7 @@ class _Lines:
         chosen = chosen[np.arange(len(chosen)) - np.searchsorted(line[chosen], line[chosen]) < most]
         if not len(chosen):
             return False
-        values = trials.between(value[chosen], value[chosen + 1])
+        values = trials.between(self._scan.order, value[chosen], value[chosen + 1])
         ends = np.repeat(chosen + (tried.surplus[chosen + 1] > tried.surplus[chosen]), values.shape[1])
         return self._add(line[ends], values.ravel(), lambda new: tried.z[ends[new]])
 

@@ -18,7 +18,10 @@ _OUTWARDS = np.array([2.0, 10.0, 1e3])
 
 
 class Sizes:
-    """For one path, with the later stages' reactions counted. No other variable's terms, however large, count."""
+    """For one path, with the later stages' reactions counted. No other variable's terms, however large, count.
+
+    `is_blind` says that the later stages could not be solved after any small move of some variable.
+    """
 
     def __init__(self, order: Order, mover: Mover, scan: Scan, lengths: Floats) -> None:
         self._order, self._mover, self._scan, own = order, mover, scan, mover.own
@@ -33,6 +36,7 @@ class Sizes:
         if is_move.any():
             tried = self._moved(np.nonzero(is_move)[2], values[is_move], with_rows=False)
             changes[is_move] = np.where(np.abs(tried.gain) <= tried.noise, 0.0, np.abs(tried.gain))
+        self.is_blind = bool((np.isnan(changes).all(axis=(0, 1)) & is_move.any(axis=(0, 1))).any())
         self._is_level = (changes[:, 0] == 0).any(axis=0)
         # The gentler side counts, as the other may hold a jump or an explosion.
         self._by_value, self._by_length = SIZE * np.nan_to_num(np.fmin(*changes))

@@ -19,14 +19,16 @@ from gamec.backends.stages.mpec.levels import Levels, has_joint_form
 from gamec.backends.stages.mpec.optimum import enumerated, searched
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.scan import Scan
-from gamec.backends.stages.subgames import ALLOWANCE, Subgames
-from gamec.dsl.array_types import Bools, Floats
+from gamec.backends.stages.subgames import ALLOWANCE, BLURRED, Subgames
+from gamec.dsl.array_types import Floats
 
 _RESTARTS = 3
 _ROUNDS = 60  # of best responses from one start: on a kink they converge only linearly
+_DEEPEST = 12  # stages, beyond which best responses in the first cannot mend the later ones
 _REFUSALS = 5  # by the certificate, from one start
 _PATIENCE = 8  # rounds in which the moves do not get shorter
-_STILL, _BLURRED = 1e-11, 1e-5  # in units
+_STILL = 1e-11  # in units
+_MAGNITUDES = np.array([3.0, 0.3, 10.0, 0.1, 30.0, 100.0, 0.01, 1e3])  # of further starts, in units
 _RUNAWAY = 1e20  # times the variable's size at the start
 _SEARCHES = 6  # allowances of work, after which no new start is made
 
@@ -43,6 +45,7 @@ class _Solver:
         self._run, self._order = run, Order(run.problem)
         self._subgames = Subgames(self._order, run)
         self.judge = Judge(self._subgames)
+        self._refused: list[Floats] = []
 
     def iterate(self) -> Iterator[Iterate]:
         run, order, movers = self._run, self._order, self._order.movers(0)
@@ -51,10 +54,22 @@ class _Solver:
             yield from self._alone(movers[0])
             return
         restarts = run.options.get("starts")
-        for x in multistart(run.problem, run.rng, run.start, _RESTARTS if restarts is None else restarts):
-            yield from self._from(self._path_after(x))
+        starts = multistart(run.problem, run.rng, run.start, _RESTARTS if restarts is None else restarts)
+        for attempt, z in enumerate(map(self._path_after, starts)):
+            found, (is_solved,) = self._subgames.stationary(0, z[None])
+            if is_solved:
+                yield from self._offer(found[0])
+            refuted = self._after_refusal(found[0]) if is_solved else z
+            if not attempt and restarts != 0:
+                yield from self._other_stationary_paths(z)
+            if self._subgames.depth_needed(0) <= _DEEPEST:
+                yield from self._in_turn(refuted)
             if self._subgames.work.done > _SEARCHES * ALLOWANCE:
                 break
+        if not self._refused:
+            run.notes.append(
+                "No path was found that meets every stage's first-order conditions, as on a kink none does"
+            )
         run.notes.append("A game in stages may have no equilibrium in pure strategies, even if every payoff is concave")
 
     def _iterate(self, z: Floats, *, check: bool = False) -> Iterate:
@@ -64,54 +79,74 @@ class _Solver:
         """With the last stage solved, and the units measured there."""
         subgames, given = self._subgames, self._run.settings.start_duals
         z = self._order.path(x, np.zeros(self._order.problem.rows) if given is None else given)
+        z = subgames.in_domain(0, z[None]).ravel() if self._order.has_slopes else z
         subgames.allow(ALLOWANCE)
         subgames.measure_at(z)
-        z = subgames.settle(self._order.last, z[None], 1)[0].ravel()
+        found, (is_solved,) = subgames.settle(self._order.last, z[None], 1)
+        confirmed = None if is_solved else subgames.confirmed(self._order.last, z)
+        z = found.ravel() if confirmed is None else confirmed
         subgames.measure_at(z)
         return z
 
-    def _from(self, z: Floats) -> Iterator[Iterate]:
-        """The driver stops at the first point that passes, so this goes on only after a refusal."""
-        order, subgames, refused = self._order, self._subgames, list[Floats]()
+    def _is_new(self, z: Floats, by: float) -> bool:
+        return all(self._subgames.differ(z, old, by) for old in self._refused)
+
+    def _offer(self, z: Floats) -> Iterator[Iterate]:
+        """The driver stops at the first point that passes, so the caller goes on only after a refusal."""
+        if self._is_new(z, _STILL):
+            yield self._iterate(z, check=True)
+            self._refused.append(z)
+
+    def _other_stationary_paths(self, z: Floats) -> Iterator[Iterate]:
+        """From starts of other magnitudes. Best responses would not find an equilibrium that repels them."""
+        order, subgames, first = self._order, self._subgames, self._order.variables(0)
+        starts, anchor = np.tile(z, (len(_MAGNITUDES), 1)), np.clip(0.0, order.lower, order.upper)[first]
+        starts[:, first] = anchor + _MAGNITUDES[:, None] * np.maximum(np.abs(z), subgames.lengths)[first]
+        subgames.allow(0.0)
+        found, is_solved = subgames.stationary(0, np.clip(starts, order.lower, order.upper))
+        for path in found[is_solved]:
+            if len(self._refused) < _REFUSALS and self._is_new(path, BLURRED):
+                yield from self._offer(path)
+
+    def _in_turn(self, z: Floats) -> Iterator[Iterate]:
+        """The first stage's best responses, each round followed by Newton's method."""
+        order, subgames, first = self._order, self._subgames, self._order.variables(0)
         depth = subgames.depth_within(1, NESTED_TRIALS / max(len(order.movers(0)), 1)) + 1
-        first = order.variables(0)
         farthest = _RUNAWAY * np.maximum(np.abs(z), subgames.lengths)[first]
-        shortest, idle, is_still = np.inf, 0, False
-        for turn in range(_ROUNDS):
-            subgames.allow(ALLOWANCE)
-            (z,), (is_stationary,) = subgames.polish(0, z[None], refused) if turn else self._stationary(z)
-            is_candidate = bool(is_stationary or is_still)
-            if is_candidate and not all(subgames.differ(z, old, _STILL) for old in refused):
-                return
-            yield self._iterate(z, check=is_candidate)
-            if is_candidate:
-                refused.append(z)
-                if len(refused) >= _REFUSALS:
-                    return
-                z = self._after_refusal(z)
+        shortest, idle, most_refused = np.inf, 0, len(self._refused) + _REFUSALS
+        for _ in range(_ROUNDS):
             subgames.measure_at(z)
             subgames.allow(ALLOWANCE / 2)
-            before, z = z, subgames.respond(0, z[None], depth, trials.TIERS - 1)[0][0]
+            before, z = z, subgames.respond(0, z[None], depth, trials.TIERS - 1)[0].ravel()
             step = float(subgames.distance(z, before))
-            is_still, idle, shortest = step <= _STILL, 0 if step < 0.9 * shortest else idle + 1, min(shortest, step)
+            shortest, idle = min(shortest, step), 0 if step < 0.9 * shortest else idle + 1
             if len(gone := np.flatnonzero((np.abs(z[first]) > farthest) & (farthest > 0))):
                 name = order.problem.model.variable_name(int(first[gone[0]]))
                 self._run.notes.append(f"Best responses send {name} ever further; add a bound")
+                break
+            subgames.allow(ALLOWANCE / 2)
+            (polished,), (is_stationary,) = subgames.polish(0, z[None], self._refused)
+            is_alone = subgames.is_one_line(0)
+            z = z if is_alone and subgames.differ(polished, z, BLURRED) else polished
+            if not (is_stationary or is_alone or step <= _STILL):
+                yield self._iterate(z)
+            elif self._is_new(z, _STILL) and len(self._refused) < most_refused:
+                yield from self._offer(z)
+                z = self._after_refusal(z)
+            else:
                 return
             if idle >= _PATIENCE or subgames.work.done > 2 * _SEARCHES * ALLOWANCE:
                 break
-        yield self._iterate(z, check=True)
-
-    def _stationary(self, z: Floats) -> tuple[Floats, Bools]:
-        found, is_solved = self._subgames.stationary(0, z[None])
-        return found if is_solved[0] else z[None], is_solved
+        yield from self._offer(z)
 
     def _after_refusal(self, z: Floats) -> Floats:
         """The path after the move that the certificate found."""
         found, certificate = self.judge.refutation, self._run.certificate
+        if certificate is None or not np.array_equal(certificate.x, self._order.split(z)[0]):
+            return z
         if found and found.path is not None:
             return found.path
-        if found is None and certificate and certificate.is_feasible:
+        if found is None and certificate.is_feasible:
             again = self._subgames.confirmed(
                 self._order.last, self._order.path(certificate.deviation, certificate.duals)
             )
@@ -149,7 +184,7 @@ class _Solver:
     def _sharpened(self, z: Floats) -> Iterator[Iterate]:
         """A search by values finds a smooth peak to half the digits, and Newton's method to all of them."""
         found, is_solved = self._subgames.stationary(0, z[None])
-        if is_solved[0] and not self._subgames.differ(found[0], z, _BLURRED):
+        if is_solved[0] and not self._subgames.differ(found[0], z, BLURRED):
             yield Iterate(*self._order.split(found[0]), is_step=False, check=True)
 
     def _scanned(self, mover: Mover) -> list[Floats]:

@@ -16,19 +16,23 @@ from gamec.backends.stages.last_stage import LastStage
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger
 from gamec.backends.stages.scan import Scan
+from gamec.compiler.intervals.arithmetic import Interval
+from gamec.compiler.intervals.ranges import Ranges
 from gamec.dsl.array_types import Bools, Floats
 
 ALLOWANCE = 1.5e9  # of work, for one search of a whole game: a few seconds
 _DENSE = 120  # unknowns of the last stage, up to which many paths are solved together
 _DENSE_FEW = 700  # and up to which a few are, for the slopes of an earlier stage
-_MOST_CURVED_STAGES = 6  # nested differences leave nothing of the slopes beyond
 _ROUNDS = 12  # of best responses within a subgame
 _TRIALS = 25  # about so many values of each variable are tried within a subgame
 _SCATTERED = 12  # moves for each variable, of a mover who has several
 _SLOW_FAILURES = 4  # of the solvers that take one path at a time, in one search
+_RESCALINGS = (0.3, 0.1, 3.0, 1e-2, 30.0, 1e-4, 1e4, 1e-9, 1e9)  # of a guess outside the domain
 _SLOW_WORK = 1e6
 _CAREFUL_TRIALS = 1e5  # for one subgame that decides a verdict
+BLURRED = 1e-5  # in units: how well a search by values places a smooth peak
 _SAME, _DISTINCT = 1e-6, 1e-3  # in units
+_LEAP = 1e3  # units
 _SPREAD = 3  # units, of fresh starts along an open side
 _OTHERS = 4  # equilibria of a subgame that are worth telling apart
 
@@ -51,8 +55,9 @@ class Subgames:
         self.lengths[:], self._implicit = self.order.lengths(z), None
 
     def allow(self, work: float) -> None:
-        """Begins a search. Past its limit, only first-order conditions are solved."""
+        """Begins a search. Past its limit, what Newton's method cannot solve stays unsolved."""
         self.limit, self._failures, self.last_stage.failures = self.work.done + work, 0, 0
+        self.work.cap = self.limit + ALLOWANCE
 
     def ledger(self, mover: Mover) -> Ledger:
         if mover not in self._ledgers:
@@ -90,12 +95,36 @@ class Subgames:
             return self._one_by_one(z, np.zeros(len(z), dtype=bool), is_only_way=True)
         if self.elimination and len(z):
             return self.elimination.solve(stage, z, frozen)
-        if not len(z) or stage < order.last and (
-            not order.has_slopes or size > _DENSE_FEW or order.last - stage >= _MOST_CURVED_STAGES
-        ):  # fmt: skip
+        if not len(z) or (stage < order.last and (not order.has_slopes or size > _DENSE_FEW)):
             return z, np.zeros(len(z), dtype=bool)
         self._implicit = self._implicit or Implicit(order, self.lengths, self.work)
         return self._implicit.solve(stage, z, frozen)
+
+    def in_domain(self, stage: int, z: Floats) -> Floats:
+        """Where a payoff is undefined, as when the guess spends a stock that is gone, other sizes are tried."""
+        order, problem, z = self.order, self.order.problem, z.copy()
+        at, nearest = np.flatnonzero(problem.model.stages.of_variable >= stage), np.clip(0.0, order.lower, order.upper)
+        outside = np.flatnonzero(~np.isfinite(problem.losses(*order.split(z)).sum(axis=1)))
+        for share in _RESCALINGS:
+            if not len(outside):
+                break
+            trial = z[outside]
+            trial[:, at] = np.clip(nearest + share * (trial - nearest), order.lower, order.upper)[:, at]
+            is_inside = np.isfinite(problem.losses(*order.split(trial)).sum(axis=1))
+            z[outside[is_inside]], outside = trial[is_inside], outside[~is_inside]
+        return z
+
+    def may_be_feasible(self, stage: int, z: Floats) -> Bools:
+        """False where intervals show that the history leaves this stage or a later one no way to meet its rows."""
+        order, problem, program = self.order, self.order.problem, self.order.problem.program
+        rows = np.flatnonzero((problem.model.stages.of_row >= stage) & ~program.is_region)
+        if not len(rows) or program.has_externs or program.is_read.any():
+            return np.ones(len(z), dtype=bool)
+        x, is_past = order.split(z)[0], problem.model.stages.of_variable < stage
+        box = Interval(np.where(is_past, x, problem.lower), np.where(is_past, x, problem.upper))
+        found = Ranges(problem.binding, {program.x: box}).take(program.constraints.at(rows))
+        is_broken = (found.lo > 0) | (program.is_equality[rows] & (found.hi < 0))
+        return np.logical_not(np.broadcast_to(is_broken, (len(z), len(rows))).any(axis=1)).astype(bool)
 
     def _one_by_one(self, z: Floats, is_solved: Bools, *, is_only_way: bool = False) -> tuple[Floats, Bools]:
         """The last stage by the solvers of simultaneous games, for as long as they succeed."""
@@ -105,7 +134,7 @@ class Subgames:
                 break
             self.work.done += _SLOW_WORK * (100 if order.is_opaque else 1) + 1e3 * order.size
             found = None if order.is_opaque else self.last_stage.by_newton(z[path])
-            if found is None and (order.is_opaque or not order.is_last_concave or len(z) == 1):
+            if found is None and order.is_opaque:
                 certificate = self.last_stage.by_any_method(z[path])
                 found = order.path(certificate.x, certificate.duals) if certificate else None
             if found is not None:
@@ -118,14 +147,23 @@ class Subgames:
         order = self.order
         if stage > order.last:
             return z, np.ones(len(z), dtype=bool)
+        z = z if self.elimination or not order.has_slopes else self.in_domain(stage, z)
         found, is_solved = self.stationary(stage, z)
-        z = np.where(is_solved[:, None], found, z)
+        guess, z = z, np.where(is_solved[:, None], found, z)
         if order.is_opaque:
             return z, is_solved
-        is_doubted = ~is_solved | (min(depth, self.depth_needed(stage)) > 0)
-        if is_doubted.any() and not self.work.is_over(self.limit) and (depth >= 0 or stage == order.last):
-            z[is_doubted], is_solved[is_doubted] = self._in_turn(stage, z[is_doubted], is_solved[is_doubted], depth)
-        return self._one_by_one(z, is_solved) if is_patient and stage == order.last else (z, is_solved)
+        is_hopeless = ~is_solved
+        if len(failed := z[~is_solved]):
+            is_undefined = ~np.isfinite(order.problem.losses(*order.split(failed)).sum(axis=1)) & (len(z) > 1)
+            is_hopeless[~is_solved] = is_undefined | ~self.may_be_feasible(stage, failed)
+        # The limit on work ends only the rescue of failures: a stationary point must never pass unexamined for it.
+        may_rescue = not self.work.is_over(self.limit) and (depth >= 0 or stage == order.last)
+        at = np.flatnonzero(np.where(is_solved, min(depth, self.depth_needed(stage)) > 0, may_rescue & ~is_hopeless))
+        if len(at):
+            z[at], is_solved[at] = self._in_turn(stage, z[at], is_solved[at], depth, guess[at])
+        if is_patient and stage == order.last:
+            z[~is_hopeless], is_solved[~is_hopeless] = self._one_by_one(z[~is_hopeless], is_solved[~is_hopeless])
+        return z, is_solved
 
     def confirmed(self, stage: int, z: Floats) -> Floats | None:
         """One path settled with care, whose last stage has passed the certificate."""
@@ -160,7 +198,7 @@ class Subgames:
                 others += [other] if other is not None and self.differ(other, z, _DISTINCT) else []
         return np.array(others).reshape(-1, order.size)
 
-    def _in_turn(self, stage: int, z: Floats, is_stationary: Bools, depth: int) -> tuple[Floats, Bools]:
+    def _in_turn(self, stage: int, z: Floats, is_stationary: Bools, depth: int, guess: Floats) -> tuple[Floats, Bools]:
         is_solved, live, seen = (
             np.zeros(len(z), dtype=bool),
             np.arange(len(z)),
@@ -168,8 +206,15 @@ class Subgames:
         )
         for _ in range(_ROUNDS):
             before = z[live]
-            after, is_valid = self.respond(stage, before, depth)
-            is_still = ((after == before)[:, self.order.unknowns[stage]]).all(axis=1)
+            after, is_valid = self.respond(
+                stage, before, depth, 1 + (len(z) == 1 and not self.order.is_one_leader), guess[live]
+            )
+            is_still = (after == before)[:, self.order.unknowns[stage]].all(axis=1)
+            if self.is_one_line(stage) and not is_still.all():
+                # No rival's answer can outdate the best move, but one at the end of the search may not be the best.
+                found, is_found = self.stationary(stage, after)
+                after = np.where((is_found & ~self.differ(found, after, BLURRED))[:, None], found, after)
+                is_still = ~self.differ(before, after, _LEAP)
             is_exact = is_stationary[live] & ~self.differ(after, before)
             is_solved[live] = is_still & is_valid & (is_exact | self._search_suffices(stage))
             # A later stage that went elsewhere leaves this one's conditions to be met again.
@@ -180,6 +225,9 @@ class Subgames:
             seen.append(np.where(is_stationary[:, None], z, np.nan))
         return z, is_solved
 
+    def is_one_line(self, stage: int) -> bool:
+        return sum(len(mover.own) for mover in self.order.movers(stage)) == 1 and self._search_suffices(stage)
+
     def _search_suffices(self, stage: int) -> bool:
         """Whether a point from which no single variable can gain is an equilibrium, as one on a kink must be found."""
         order, program = self.order, self.order.problem.program
@@ -187,7 +235,9 @@ class Subgames:
             return False
         return stage < order.last or all(len(mover.own) == 1 for mover in order.movers(stage))
 
-    def respond(self, stage: int, z: Floats, depth: int, tiers: int = 1) -> tuple[Floats, Bools]:
+    def respond(
+        self, stage: int, z: Floats, depth: int, tiers: int, guess: Floats | None = None
+    ) -> tuple[Floats, Bools]:
         """Each mover in turn takes the best move that it finds. Also whether the paths then meet the stage's rows."""
         later = partial(self.settle, stage + 1, depth=depth - 1)
         found, is_whole = later(z)
@@ -195,7 +245,7 @@ class Subgames:
         for mover in (mover for mover in self.order.movers(stage) if len(mover.own)):
             scan = Scan(self.order, mover, self.ledger(mover), z, later, self.work)
             scan.is_valid &= is_whole
-            tried, count = scan.along_variables(self.lengths, self.limit, tiers=tiers), len(mover.own)
+            tried, count = scan.along_variables(self.lengths, self.limit, tiers=tiers, also=guess), len(mover.own)
             best = tried[np.arange(len(z)) * count + tried.surplus.reshape(-1, count).argmax(axis=1)]
             if count > 1:
                 tried = scan.scattered(self.lengths, _SCATTERED * count, self._rng)

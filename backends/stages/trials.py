@@ -9,7 +9,8 @@ from gamec.dsl.array_types import Floats
 
 TIERS = 3
 _NEAR = 1e-7  # of a unit: so short a move shows the slope, and loses nothing to curvature
-_BETWEEN = 7  # values put into a promising interval
+_BETWEEN, _MOST_BETWEEN = 7, 63  # values put into a promising interval
+_BATCH = 1000  # entries of paths: so many are solved in about the time that one path takes
 
 
 def _powers(lowest: float, highest: float, per_decade: int) -> Floats:
@@ -43,9 +44,10 @@ def ladder(order: Order, mover: Mover, x: Floats, lengths: Floats, tier: int) ->
     return found
 
 
-def between(left: Floats, right: Floats) -> Floats:
+def between(order: Order, left: Floats, right: Floats) -> Floats:
     """Values inside each interval: in equal ratios if it spans magnitudes, and otherwise evenly."""
-    shares, left, right = np.arange(1, _BETWEEN + 1) / (_BETWEEN + 1), left[:, None], right[:, None]
+    count = _BETWEEN if order.is_opaque else int(np.clip(_BATCH // (len(left) * order.size), _BETWEEN, _MOST_BETWEEN))
+    shares, left, right = np.arange(1, count + 1) / (count + 1), left[:, None], right[:, None]
     is_wide = (left * right > 0) & (np.abs(np.log10(np.abs(right / left))) > 1)
     return np.where(is_wide, left * np.abs(right / left) ** shares, left + shares * (right - left))
 

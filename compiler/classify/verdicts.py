@@ -102,6 +102,8 @@ def judge_players(problem: Problem) -> dict[str, Judgement]:
                 found[name] = _with_shape(found[name], shapes, players[~proved[players]])
             if family.kind == "leader":
                 found[name].reason += " (with the followers held still)"
+            elif problem.owners_of(problem.model.stages.of_variable < problem.model.stages.count - 1)[players].any():
+                found[name].reason += " (as if all moved at once)"
     return found
 
 

@@ -129,12 +129,16 @@ class Formulas:
         if not self._game.problem.program.is_continuous:  # an equilibrium need not meet them
             return []
         game, lines, used = self._game, [], [constraint.expr for constraint in self._game.constraints]
+        stages = self._model.stages
+        early = {d for d in self._model.declarations if (stages.of_variable[d.positions] < stages.count - 1).any()}
         for family in game.families:
-            if family.kind == "leader":
+            if family.kind == "leader" or (family.kind == "player" and any(d.family is family for d in early)):
                 lines.append(self._line(partial(_leader_line, family), family.clauses))
                 used.append(family.objective)
-            elif not self._model.is_system:
+            if family.kind != "leader" and not self._model.is_system:
                 for declaration, slope in game.gradient(game.lagrangian(family), family):
+                    if declaration in early and family.kind != "clear":  # its slope would leave out the reactions
+                        continue
                     write = partial(_stationarity_line, declaration, unfixed(slope))
                     lines.append(self._line(write, (*family.clauses, *declaration.clauses)))
                     used.append(slope)

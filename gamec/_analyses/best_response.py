@@ -23,8 +23,9 @@ def best_response(game: CompiledGame, player: str, point: PointLike) -> dict[str
     x, duals = read_point(problem, point, whole=False)
     own = problem.owner == number
     with np.errstate(all="ignore"):
-        if program.is_leader[number]:
-            w = _by_solving(problem, player, x, moving=own | ~program.is_leader[problem.owner])
+        stage_of = problem.model.stages.of_variable
+        if program.is_leader[number] or (stage_of[own] < stage_of.max()).any():
+            w = _by_solving(problem, player, x, moving=own | (stage_of > stage_of[own].min()))
         elif program.has_externs or program.semi_infinite:
             if _takes_as_given(problem) or program.is_read.any():
                 raise GameError("best_response cannot take fixed or dual beside a black box or endless constraints")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gamec._analyses.stages import check_stages
 from gamec._records.report import PROPERTIES, ReportRecord
 from gamec.backends.methods import registry
 from gamec.compiler.classify.classification import classify
@@ -26,6 +27,7 @@ def check(problem: Problem) -> ReportRecord:
         matrices=_matrices(problem) if found.quadratic and problem.size <= _MAX_MATRIX else None,
         formulas=formulas(problem),
         methods={name: _assessment(name, problem) for name in registry.METHODS},
+        stages=check_stages(problem),
     )
 
 

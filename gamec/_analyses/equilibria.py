@@ -37,7 +37,7 @@ def solve_all(game: CompiledGame, settings: Settings, max_solutions: int | None)
             )
         for point in group.points:
             status, message = describe_success(problem, point)
-            parts = [*(point.notes if "leader" in point.extras else [message, *point.notes])]
+            parts = [*filter(None, [message, *point.notes])]
             parts += ["This is one point of a continuum"] * group.is_continuum
             outcome = Outcome(status, found.method, point, " ".join(map(sentence, parts)), seconds=seconds)
             results.append(

@@ -1,6 +1,6 @@
 """Derivatives of an equilibrium by the params.
 
-They come from the linearised KKT system. Where that cannot tell (redundant constraints, a leader, a continuum of
+They come from the linearised KKT system. Where that cannot tell (redundant constraints, stages, a continuum of
 constraints, a black box) they come from equilibria at nearby values.
 """
 

@@ -18,6 +18,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.target == "cvxpy":
         reason = "has infinitely many rows, and the emitted subproblems do not impose it"
         common.warn(f"{c.place}: '{c.name}' {reason}" for c in problem.program.semi_infinite)
+    if problem.model.stages.is_written:
+        common.warn(["the emitted module has no stages: in it, all moves are made at once"])
     if arguments.output:
         write_text(arguments.output, source)
     if arguments.json:

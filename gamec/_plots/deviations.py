@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gamec._plots.moves import duals_for, outcomes, pairs_of, window
 from gamec._plots.semi_infinite import Panel, constraint_panels, with_finite_rows
+from gamec._plots.stages import early_panels, in_last_stage
 from gamec._plots.style import (
     COLOURS,
     FAILED,
@@ -35,22 +37,23 @@ _SLACK = 1e-6  # of a row's scale, so that a binding constraint is not drawn as 
 
 def draw(figure: Any, problem: Problem, result: ResultRecord) -> None:
     extras = [*_distributions(result), *constraint_panels(problem, result)]
+    early = early_panels(problem, result) if problem.program.is_staged else []
+    problem = in_last_stage(problem, result) if early else problem
     is_player = np.concatenate([np.full(f.layout.size, f.kind == "player") for f in problem.model.families])
     candidates = np.flatnonzero(is_player & problem.owners_of(problem.lower < problem.upper))
     if not len(candidates):
-        _draw_values(figure, problem, result, extras)
+        _draw_values(figure, problem, result, [*early, *extras])
         return
-    most = _PLAYERS if len(candidates) <= LARGE_FAMILY else _OF_MANY
+    most = _PLAYERS - len(early) if len(candidates) <= LARGE_FAMILY else _OF_MANY
     players = candidates[:most]
     if not result.certificate:  # those who have most to gain
         urge = np.nan_to_num(result.point.gains / np.maximum(result.point.scales.players, 1e-150))
         players = np.sort(candidates[np.argsort(-urge[candidates], kind="stable")[:most]])
     if problem.program.semi_infinite:
         problem = with_finite_rows(problem, result, _single_moves(problem, result, players))
-    study, cells = _Study(problem, result), panels(figure, len(players) + len(extras))
-    for axes, player in zip(cells, players.tolist(), strict=False):
-        study.draw(axes, player)
-    for axes, panel in zip(cells[len(players) :], extras, strict=True):
+    study, cells = _Study(problem, result), panels(figure, len(early) + len(players) + len(extras))
+    own: list[Panel] = [partial(study.draw, player=player) for player in players.tolist()]
+    for axes, panel in zip(cells, [*early, *own, *extras], strict=True):
         panel(axes)
     figure.set_figheight(figure.get_figheight() * (1.15 if any(axes.get_legend() for axes in cells) else 1))
     if study.has_forbidden:

@@ -29,6 +29,8 @@ _PROBED_SIDE = 81  # of the grid on which infinite constraints are searched
 
 
 def suits(problem: Problem) -> bool:
+    if problem.program.is_staged:  # best responses to each other would leave out who moves first
+        return False
     is_pair = problem.players == 2 and problem.owner[0] != problem.owner[-1] and not problem.program.is_price.any()
     return (
         problem.size == 2 and bool(is_pair or problem.model.is_system) and bool((problem.lower < problem.upper).all())

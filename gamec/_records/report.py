@@ -23,6 +23,20 @@ _BOOLEANS = ("potential", "zero_sum", "quadratic")  # true, false or null in the
 
 
 @dataclass(frozen=True)
+class StageRecord:
+    number: int | None  # as the model writes it; None for the leaders
+    name: str
+    players: list[str]
+    variables: list[str]
+    constraints: list[str]
+    concavity: Finding  # with the later stages' reactions counted
+
+    def to_dict(self) -> dict[str, Any]:
+        lists = {name: list(getattr(self, name)) for name in ("players", "variables", "constraints")}
+        return {"stage": self.number, **lists, "concavity": self.concavity.verdict, "reason": self.concavity.reason}
+
+
+@dataclass(frozen=True)
 class ReportRecord:
     problem: Problem
     players: dict[str, Judgement]
@@ -31,6 +45,7 @@ class ReportRecord:
     matrices: dict[str, Any] | None
     formulas: Formulas
     methods: dict[str, dict[str, Any]]
+    stages: list[StageRecord]  # none if all move at once
 
     @property
     def _potential(self) -> Formula | None:
@@ -50,7 +65,7 @@ class ReportRecord:
             ("Potential", [self._potential] if self._potential else []),
             ("Lagrangians", found.family_lagrangians if self.problem.program.is_continuous else []),
         ]
-        sections = []
+        groups, sections = groups[-1:] if self.stages else groups, []  # the others take all moves as simultaneous
         for heading, group in [*([] if self.problem.model.is_system else groups), ("KKT conditions", found.kkt)]:
             lines = [*(formula.lines[0] for formula in group), *(let for formula in group for let in formula.lines[1:])]
             if lines := [line for line in dict.fromkeys(lines) if line not in seen]:
@@ -72,6 +87,7 @@ class ReportRecord:
             "matrices": copy.deepcopy(self.matrices),
             **self.formula_fields(latex),
             "methods": copy.deepcopy(self.methods),
+            **({"stages": [stage.to_dict() for stage in self.stages]} if self.stages else {}),
         }
 
     def formula_fields(self, latex: bool) -> dict[str, Any]:

@@ -76,6 +76,10 @@ def _some(names: list[str]) -> str:
 
 def _concavity(report: ReportRecord) -> _Row:
     """Of all the payoffs together."""
+    if open_stages := [stage.name for stage in report.stages if not stage.concavity]:
+        return _Row("concavity", "unknown", f"it is not proved in {_some(open_stages)}; see below")
+    if report.stages:
+        return _Row("concavity", "proved", "in every stage, with the later stages' reactions counted")
     for verdict, lack in (("refuted", "it fails for"), ("unknown", "it is not proved for")):
         if names := [name for name, found in report.players.items() if found.verdict == verdict]:
             return _Row("concavity", verdict, f"{lack} {_some(names)}; see below")
@@ -84,6 +88,18 @@ def _concavity(report: ReportRecord) -> _Row:
     shapes = {"payoff is concave" if family.maximize else "loss is convex" for family in families}
     reason = f"each {', and each '.join(sorted(shapes, reverse=True))} in its player's own variables"
     return _Row("concavity", "proved" + ", strict" * is_strict, reason)
+
+
+def _stage_rows(report: ReportRecord) -> list[_Row]:
+    """Neighbours that differ only in their variables share a row."""
+    rows = []
+    for (players, found), group in groupby(report.stages, key=lambda stage: (stage.players, stage.concavity)):
+        run = list(group)
+        name = run[0].name.removeprefix("the ") + (f" .. {run[-1].number}" if len(run) > 1 else "")
+        limits = _some([row for stage in run for row in stage.constraints])
+        moves = f"{_some(players)}: {_some([variable for stage in run for variable in stage.variables])}"
+        rows.append(_Row(name, found.verdict, f"{moves}{f', within {limits}' if limits else ''}; {found.reason}"))
+    return rows
 
 
 def _advice(report: ReportRecord) -> _Row:
@@ -112,7 +128,8 @@ def report_tables(report: ReportRecord) -> list[_Table]:
         for name, found in report.methods.items()
     ]
     tables = [
-        _Table("Summary", summary, _TERMS if is_game else ""),
+        _Table("Summary", summary, _TERMS if is_game and not report.stages else ""),
+        _Table("Stages, with their moves and the concavity of their payoffs", _stage_rows(report)),
         _Table("Concavity of each payoff (convexity of each loss)", _folded(_judged(report, report.players))),
         _Table("Convexity of each constraint", _folded(_judged(report, report.constraints))),
         _Table("Class", _folded(list(findings.values())) if is_game else []),

@@ -12,6 +12,7 @@ import numpy as np
 from gamec._records.equilibria import EquilibriaRecord
 from gamec._records.result import ResultRecord, Section
 from gamec._rendering.grids import SHOWN_OF_MANY, Grid, derivative_grid, grid_lines, show, subscript_grid
+from gamec._rendering.stages import moves_by_stage
 from gamec.compiler.symbolic.breaking import break_text
 from gamec.dsl.array_types import Floats
 from gamec.dsl.labels import is_text
@@ -98,8 +99,9 @@ def result_text(result: ResultRecord) -> str:
     lines = [printable(title), ""] if title else []
     if result.certificate is None and result.method:
         lines += ["The best point that was found, which is not an answer:", ""]
-    for name, heading in _HEADINGS.items():
-        if body := _section_lines(result.sections[name], line_width()):
+    sections = {heading: result.sections[name] for name, heading in _HEADINGS.items() if name != "variables"}
+    for heading, section in (moves_by_stage(result, LISTED) | sections).items():
+        if body := _section_lines(section, line_width()):
             lines += [heading, *body, ""]
     if grid := derivative_grid(result, LISTED):
         lines += ["Derivatives", *_grid_lines(grid, line_width()), ""]

@@ -17,7 +17,7 @@ from gamec.backends.stages.mpec.responses import FAR, Response, Responses
 from gamec.backends.stages.mpec.search import FULL_SPACE, LeaderSearch
 from gamec.dsl.array_types import Floats
 
-ENUMERATED = "every pattern of the followers' active constraints was enumerated"
+ENUMERATED = "every pattern of the last stage's active constraints was enumerated"
 
 
 @dataclass

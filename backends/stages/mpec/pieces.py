@@ -20,6 +20,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 ACTIVE = 1e-7  # in units: so near a bound, a point that SLSQP found is on it
 _SINGLE_FLIPS = 6  # kinks that are crossed one at a time; trying all their subsets would take exponential time
 _UNDEFINED = 1e12  # stands for NaN, which SLSQP cannot back away from
+_FARTHEST, _LARGEST_MULTIPLIER = 1e15, 1e4  # in units: multipliers explode on the way to a point that has none
 _MARGIN = 1e-14  # or rounding breaks an inequality that the equations hold at 0, and SLSQP's subproblems fail
 
 
@@ -142,7 +143,8 @@ class Scaled:
         margins = _MARGIN * ~is_equality
         rows = Smooth(lambda u: values(whole(u)) - margins, lambda u: slopes(whole(u))[:, free])
         loss = Smooth(lambda u: self.loss(whole(u)), lambda u: self.slopes(whole(u))[1][free])
-        progress, accuracy = _Progress(start[free], loss.value), 1e-9 if slack else 1e-15
+        limits = np.where(free < self.system.problem.size, _FARTHEST, _LARGEST_MULTIPLIER)
+        progress, accuracy = _Progress(start[free], loss.value, limits), 1e-9 if slack else 1e-15
         with suppress(_Stalled):
             progress.last = slsqp(
                 loss, rows, is_equality, (lower, upper), start[free],
@@ -158,14 +160,15 @@ class _Stalled(Exception):
 class _Progress:
     """SLSQP does not notice when rounding is all that is left, nor when it is on its way to infinity."""
 
-    def __init__(self, start: Floats, loss: Callable[[Floats], float]) -> None:
+    def __init__(self, start: Floats, loss: Callable[[Floats], float], limits: Floats) -> None:
+        self._limits = limits
         self.last, self._loss, self._value, self._idle = start, loss, np.inf, 0
 
     def after_step(self, point: Floats) -> None:
         value = self._loss(point)
         is_idle = abs(value - self._value) <= 1e-13 and np.abs(point - self.last).max() <= 1e-6
         self.last, self._value, self._idle = point.copy(), value, (self._idle + 1) * is_idle
-        if self._idle >= 2 or np.abs(point).max() > 1e15:
+        if self._idle >= 2 or (np.abs(point) > self._limits).any():
             raise _Stalled
 
 

@@ -9,6 +9,7 @@ from enum import IntEnum
 import numpy as np
 
 from gamec.backends.certify.feasibility import Feasibility
+from gamec.backends.certify.nearby import without_vanished
 from gamec.backends.core.run import Run
 from gamec.backends.core.starts import central_point
 from gamec.backends.core.verdict import Certificate
@@ -97,6 +98,13 @@ class Responses:
             settings = self.last_stage.strict if self.is_careful else self._run.settings
             response.certificate = self.last_stage.certify(response.x, response.duals, settings)
         return response.certificate.accepted
+
+    def mended(self, response: Response) -> Response | None:
+        """A certified one for the same choice: first with what has all but vanished set to 0."""
+        problem, units = self.levels.problem, self.levels.units
+        x = np.clip(without_vanished(response.x, units), problem.lower, problem.upper)
+        found = self.described(np.concatenate([x, np.where(problem.program.is_read, response.duals, 0.0)]))
+        return found if found and self.passes(found) else self._by_any_method(response.z)
 
     def _by_search(self, z: Floats) -> Response | None:
         order, subgames = self.levels.order, self.levels.subgames

@@ -20,6 +20,8 @@ _WALKED_AT_ONCE = 24  # larger games have so many kinks that it pays to pass ove
 _LARGE = 5000  # unknowns, beyond which the followers are not solved from fresh starts
 _STARTS = 8
 _SPOT_CHECKS = 6
+_NEAR = 1e-5  # in units
+_LEAP_EVALUATIONS = 15_000  # after which only the usual leaps are made
 _HOPS = 48
 _FAILURES = 25  # after which leaps are a better use of the time than samples
 _PIECES_WALKED = 25
@@ -34,6 +36,7 @@ class LeaderSearch:
         self._rng = run.rng
         self.responses = Responses(levels, run, self._record)
         self.found: list[Response] = []
+        self._evaluations = 0  # of the joint problem
         self._walked: set[bytes] = set()
         self.count, self.has_optimum, self._has_rivals = 0, False, False
         self._unknowns = levels.system.size if levels.has_slopes else self._problem.size
@@ -76,7 +79,7 @@ class LeaderSearch:
 
     def _is_reliable(self) -> bool:
         """Whether the points that meet the followers' KKT conditions seem to be their equilibria."""
-        best = self.best
+        best = self._mended_best()
         if best is None or not self.responses.passes(best):
             return False
         assert best.certificate is not None
@@ -84,6 +87,15 @@ class LeaderSearch:
             return True
         checked = self._rng.permutation(len(self.found))[:_SPOT_CHECKS]
         return all(self._agrees(self.found[k]) for k in checked)
+
+    def _mended_best(self) -> Response | None:
+        """Where the followers have no multipliers, Newton's method only tends to their equilibrium."""
+        best = self.best
+        if best and not self.responses.passes(best) and (mended := self.responses.mended(best)):
+            units = _NEAR * np.maximum(np.abs(mended.x), self._levels.units)
+            if (np.abs(best.x - mended.x) <= units).all():
+                self.found = [other for other in self.found if (np.abs(other.x - mended.x) > units).any()] + [mended]
+        return self.best
 
     def _agrees(self, response: Response) -> bool:
         self._run.check_time()
@@ -105,6 +117,8 @@ class LeaderSearch:
             is_rough = self._is_rough()
             leaps = 2 * usual if is_rough else usual // 2
             for attempt in range(leaps if given is None else given):
+                if given is None and attempt >= usual // 2 and self._evaluations > _LEAP_EVALUATIONS:
+                    break
                 self._leap(attempt)
             for attempt in range(_HOPS if is_rough and not self.responses.is_careful else 0):
                 self._hop(2 ** (attempt % 4))
@@ -233,13 +247,18 @@ class LeaderSearch:
     def _scaled(self, z: Floats) -> Scaled:
         system = self._levels.system
         scale = self._levels.scale(z[: self._problem.size], z[system.duals])
-        return Scaled(system, z, self._levels.units, scale, self._run.check_time)
+        return Scaled(system, z, self._levels.units, scale, self._on_evaluation)
+
+    def _on_evaluation(self) -> None:
+        self._evaluations += 1
+        self._run.check_time()
 
     def _best_on_piece(self, scaled: Scaled, sides: Floats) -> Response | None:
         return self.responses.near(self._levels.to_followers(scaled.best_on_piece(sides, 100)))
 
     def _walk(self, here: Response) -> None:
         """From piece to piece, for as long as one that touches the last optimum is better."""
+        walked: list[bytes] = []
         for _ in range(_PIECES_WALKED):
             if (key := np.round(here.x / self._levels.units, 6).tobytes()) in self._walked:
                 return
@@ -250,8 +269,12 @@ class LeaderSearch:
                 found = self._best_on_piece(scaled, sides)
                 if found and found.rank < (here.excess * (1 - 1e-3), least):
                     here = found
+                    walked.append(sides.tobytes())
                     break
             else:
+                return
+            # SLSQP only creeps towards a point where the followers have no multipliers.
+            if walked.count(walked[-1]) > 1 and self.best is not here:
                 return
 
     def _leap(self, attempt: int) -> None:
