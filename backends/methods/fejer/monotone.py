@@ -155,7 +155,8 @@ class Monotone:
         run, watch = self._run, watch_of(self._run)
         indices = ProximalIndex(run, self._space, self._operator.weights, step, inside)
         residual, failures, rests = 1.0, 0, 0
-        while failures < _FAILURES and watch.idle < _PROXIMAL_PATIENCE and not self._is_astray(z):
+        patience = _PROXIMAL_PATIENCE / (1 - abs(1 - self._factor))  # the share of the error that a step can remove
+        while failures < _FAILURES and watch.idle < patience and not self._is_astray(z):
             if (index := indices.at(z, residual, watch.idle > 1)) is None:
                 failures += 1
                 continue

@@ -62,10 +62,6 @@ class ProximalIndex:
 
     def _search(self, z: Floats, accuracy: float) -> Index | None:
         system, strength = self._resolvent.system, 1 / (self.step * self._weights * self._space.units**2)
-        # Newton's equations are scaled by the metric too, as no variable need be near 1.
-        least = self._space.units * np.median(np.abs(self._last.y) / self._space.units)
-        if least.all():
-            system.least_units = least
         if (steps := self._resolvent.steps(z, strength, self._last.y, self._last.duals)) is None:
             return None
         for _ in range(_INNER_STEPS):
