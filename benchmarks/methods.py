@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import signal
 import time
 from collections import Counter
 from pathlib import Path
@@ -28,11 +29,24 @@ def games(pattern: str) -> dict[str, gamec.Game]:
     return found
 
 
+def attempt(game: gamec.Game, method: str, seconds: float) -> str | None:
+    """Why it failed, if it did. The limit is on CPU time, so that other work on the machine changes no count."""
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        result = game.solve(method)
+        return None if result.certificate else result.message
+    except KeyboardInterrupt:
+        return "out of time"
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", default=",".join(METHODS))
     parser.add_argument("--examples", default="*.game", help="a pattern of file names")
-    parser.add_argument("--seconds", type=float, default=10, help="the time limit of each run")
+    parser.add_argument("--seconds", type=float, default=5, help="of CPU time, for each run")
     arguments = parser.parse_args()
     counts = {name: Counter[str]() for name in arguments.methods.split(",")}
     seconds = dict.fromkeys(counts, 0.0)
@@ -40,16 +54,14 @@ def main() -> None:
         promises = game.check().to_dict()["methods"]
         for name in (name for name in counts if promises[name]["applies"]):
             began = time.process_time()
-            result, promise = game.solve(name, time_limit=arguments.seconds), promises[name]
+            failure, promise = attempt(game, name, arguments.seconds), promises[name]
             seconds[name] += (spent := time.process_time() - began)
-            is_broken = promise["guaranteed"] and not result.certificate
-            marks = True, bool(result.certificate), promise["guaranteed"]
+            is_broken = promise["guaranteed"] and bool(failure)
+            marks = True, not failure, promise["guaranteed"]
             marks += is_broken and bool(promise["slow"]), is_broken and not promise["slow"]
             counts[name].update(column for column, mark in zip(COLUMNS, marks, strict=True) if mark)
-            if not result.certificate:
-                print(
-                    f"{name} on {label}{' (guaranteed)' * is_broken}, {spent:.1f} s: {result.message[:130]}", flush=True
-                )
+            if failure:
+                print(f"{name} on {label}{' (guaranteed)' * is_broken}, {spent:.1f} s: {failure[:130]}", flush=True)
     print("\n| Method |", " | ".join(COLUMNS), "| CPU s |\n" + "|---" * (len(COLUMNS) + 2) + "|")
     for name, count in counts.items():
         print(f"| `{name}` |", " | ".join(str(count[column]) for column in COLUMNS), f"| {seconds[name]:.0f} |")

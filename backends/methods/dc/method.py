@@ -13,6 +13,7 @@ from gamec.backends.core.settings import Option
 from gamec.backends.core.starts import multistart
 from gamec.backends.methods.dc.game import NotQuadratic, QuadraticGame, Response, extract, is_definite
 from gamec.backends.methods.stepping.common import Watch, relative_move
+from gamec.backends.methods.stepping.conditioning import squared_rate, with_slowness
 from gamec.backends.methods.stepping.theory import covered
 from gamec.backends.methods.stepping.units import balance
 from gamec.compiler.problem.problem import Problem
@@ -39,7 +40,11 @@ def assess(problem: Problem) -> Assessment:
     elif not is_definite(game.B + game.C):
         reason = "B + C is not positive definite"
     else:
-        return covered(problem, "B + C is positive definite: every stationary point of the gap is an equilibrium")
+        found = covered(problem, "B + C is positive definite: every stationary point of the gap is an equilibrium")
+        free: Floats = np.asarray(np.linalg.solve(game.B + game.C, -game.d), dtype=np.float64)
+        if (problem.project(free) == free).all() and not problem.violations(problem.constraints(free)).any():
+            return found  # no constraint binds, and then one step is enough
+        return with_slowness(found, problem, squared_rate, _STEPS_FOR_A_START, game.B)
     return Assessment(True, False, f"{reason}, so a stationary point of the gap need not be an equilibrium")
 
 

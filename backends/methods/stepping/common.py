@@ -8,6 +8,7 @@ import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
 from gamec.backends.core.starts import OUTSIDE_DOMAIN, nearby_points
+from gamec.backends.mcp.units import model_units
 from gamec.compiler.graph.jacobian import Jacobian
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -22,8 +23,8 @@ _OVERFLOW = 1e100  # below this a quadratic stays finite
 
 def sizes(problem: Problem, x: Floats) -> Floats:
     """What a change in each variable is compared with."""
-    width = problem.upper - problem.lower
-    return np.maximum(np.abs(x), np.where((width > 0) & (width < 1), width, 1.0))
+    width, units = problem.upper - problem.lower, 1.0 if problem.program.has_externs else model_units(problem)
+    return np.maximum(np.abs(x), np.where((width > 0) & (width < units), width, units))
 
 
 def relative_move(problem: Problem, x: Floats, to: Floats) -> float:

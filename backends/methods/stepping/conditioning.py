@@ -31,6 +31,11 @@ def predicted_rate(values: Any) -> float:
     return float(0.6 * (np.maximum(values.real, 0.0) + 0.1 * np.abs(values.imag)).min() / np.abs(values).max())
 
 
+def squared_rate(values: Any) -> float:
+    """Of a descent on the gap, which is about the square of F."""
+    return float((np.abs(values).min() / np.abs(values).max()) ** 2)
+
+
 def with_slowness(
     found: Assessment, problem: Problem, rate: Rate | None, limit: int, own: Floats | None = None
 ) -> Assessment:
