@@ -6,6 +6,7 @@ from pathlib import Path
 
 BENCHMARKS = (
     "speed",
+    "scale",
     "sweep",
     "concavity",
     "methods",

@@ -11,6 +11,8 @@ from gamec.dsl.array_types import Bools, Floats
 _EXACT = 1e-15  # the rounding error of a scaled residual
 _CLOSE = 1e-9  # counts as solved: further steps only polish
 _NEAR = 1e-5  # from here on, steps are solved with iterative refinement
+_CONTRACTION = 0.45  # halving is what a line search does against a bound that should be held
+_PROGRESS = 0.8
 _TRIES, _AFFINE_TRIES = 12, 4  # of the line search; with constant slopes, a short step means a wrong active set
 
 
@@ -20,16 +22,16 @@ def active_set(
     *,
     steps: int = 80,
     patience: int = 3,
-    contraction: float = 0.8,
     sides: Floats | None = None,
 ) -> Steps:
-    """Gives up after `patience` steps that do not cut the best residual to `contraction` times itself.
+    """Gives up after `patience` steps that do not cut the best residual by enough.
 
     `sides` is the first step's active set, if a better one is known: 1 on a lower bound, -1 on an upper one, else 0.
     """
     residual = system.residual(point)
     best, least, idle = point, float(np.linalg.norm(residual)), 0
     tries = _AFFINE_TRIES if system.is_affine else _TRIES
+    is_guessed = sides is not None
     factors, was_held, worst = None, system.is_frozen, np.inf
     for _ in range(steps):
         held, aim, before, worst = system.held(point, residual), residual, worst, np.abs(residual).max()
@@ -58,7 +60,7 @@ def active_set(
         point, residual = found
         yield point
         size = float(np.linalg.norm(residual))
-        idle = 0 if size < contraction * least else idle + 1
+        idle = 0 if size < (_CONTRACTION if is_guessed else _PROGRESS) * least else idle + 1
         if size < 0.999 * least or is_close:
             best, least = point, size
         if idle >= (1 if is_close else patience) or (is_close and np.abs(step).max() <= 1e-13):

@@ -94,6 +94,11 @@ class Complementarity:
     def is_affine(self) -> bool:
         return self.conditions.jacobian.is_affine
 
+    @property
+    def is_mostly_linear(self) -> bool:
+        """Whether few variables have a curvature of their own, so that a wrong active set makes a step meaningless."""
+        return bool(np.count_nonzero(self.conditions.jacobian.has_diagonal[: self.strategies]) < self.strategies / 4)
+
     def freezing(self, positions: Ints, values: Floats) -> Complementarity:
         """The same problem with some strategies or multipliers held at these values."""
         known = self.conditions.spans[1].stop
@@ -258,9 +263,8 @@ class Complementarity:
     def _pattern(self) -> Pattern:
         cache, jacobian = self.conditions.solver_cache, self.conditions.jacobian
         if "pattern" not in cache:
-            has_pivot = np.zeros(jacobian.width, dtype=bool)
-            has_pivot[: self.size] = np.isfinite(self.lower) | np.isfinite(self.upper)
-            has_pivot[jacobian.rows[jacobian.rows == jacobian.columns]] = True
+            has_pivot = jacobian.has_diagonal.copy()
+            has_pivot[: self.size] |= np.isfinite(self.lower) | np.isfinite(self.upper)
             cache["pattern"] = Pattern(
                 jacobian.width, jacobian.rows, jacobian.columns, has_pivot, self.problem.owner, jacobian.auxiliaries
             )

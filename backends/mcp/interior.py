@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,12 +19,14 @@ _CORRECTORS = 4
 _FIRST_PRODUCT = 0.3  # of each slack and its multiplier, in units: well inside, so that steps are long
 _SHALLOW, _DEEP = 0.01, 0.3  # units inside the bounds: from a start that may be good, and from one that is not
 _STEEP = 10.0  # a scaled residual that shows a start to be too deep for the curvature
+_RETREATS, _RETREAT = 7, 3.0  # from there, or from outside the domain
 _BLOCKED = 0.05  # a first step that is cut to less than this shows that the units are too small
 _ENLARGEMENTS, _GROWN = 3, 3.0
 _MOST_GROWTH, _MOST_DUAL_GROWTH = 1e4, 10.0  # a step from an infeasible point overstates the multipliers
 _EARLY, _FAR = 3, 10.0  # steps, and units
 _FINISHED = 1e-11  # a larger residual after the active set's steps shows a wrong guess
 _STALLED, _LAST_PATIENCE = 1e-8, 4  # from this merit on, it is rounding that holds the steps up
+_UNSETTLED = 1e-3  # the share of bounds that may still change sides, where active-set steps can put them right
 _CLOSING = 0.3  # below a half, so that a bound whose slack and multiplier both vanish counts as holding
 _ROUNDING = 1e-14  # an imbalance that no step can remove
 _LEAST_MERIT = 1e-22  # slacks and multipliers of 1e-11 have come apart by then
@@ -76,14 +79,19 @@ def _state(system: Complementarity, bounds: _Bounds, point: Point, slacks: Float
 
 def _inside(system: Complementarity, point: Point, depth: float) -> Point | None:
     """The point moved off its bounds: the strategies by up to `depth` units, the multipliers by half a unit."""
-    room = np.minimum(system.units, system.upper - system.lower)
-    for share in (1.0, 1e-1, 1e-2, 1e-5, 1e-9):
-        margin = room * np.where(np.arange(system.size) < system.strategies, depth * share, 0.5 * share)
-        z = np.clip(point.z, system.lower + margin, system.upper - margin)
-        found = point if np.array_equal(z, point.z) else system.at(z)
-        if found and (depth * share <= _SHALLOW or np.abs(system.weights * found.field).max() < _STEEP):
-            return found
-    return None
+    is_strategy = np.arange(system.size) < system.strategies
+    margins = np.minimum(system.units, system.upper - system.lower) * np.where(is_strategy, depth, 0.5)
+    found = None
+    for _ in range(_RETREATS):
+        z = np.clip(point.z, system.lower + margins, system.upper - margins)
+        if not (found := point if np.array_equal(z, point.z) else system.at(z)):
+            margins /= _RETREAT**3
+            continue
+        is_steep = is_strategy & (z != point.z) & (np.abs(system.weights * found.field) > _STEEP)
+        if depth <= _SHALLOW or not is_steep.any():
+            break
+        margins[is_steep] /= _RETREAT
+    return found
 
 
 def _first_state(system: Complementarity, bounds: _Bounds, start: Point, depth: float) -> _State | None:
@@ -92,7 +100,9 @@ def _first_state(system: Complementarity, bounds: _Bounds, start: Point, depth: 
         return None
     slacks = np.maximum(bounds.sign * (point.z[bounds.at] - bounds.values) / system.units[bounds.at], 1e-16)
     pressing = np.maximum(bounds.sign * (system.weights * point.field)[bounds.at], 0.0)
-    duals = np.minimum(pressing, 10 / slacks) + _FIRST_PRODUCT / np.maximum(slacks, 0.1)
+    # Near a bound, a start that may be good keeps a small product, so that the first steps do not leave it.
+    nearest = _SHALLOW * (10 if depth <= _SHALLOW else 1)
+    duals = np.minimum(pressing, 10 / slacks) + _FIRST_PRODUCT / np.maximum(slacks, nearest)
     return _state(system, bounds, point, slacks, duals)
 
 
@@ -111,49 +121,56 @@ def _enlarge(system: Complementarity, start: Point, step: Floats, is_first: bool
     system.rescale(start, system.units[: rows.stop] * growth, evenly=True)
 
 
+class _Progress:
+    """The merits so far, and what they say about going on."""
+
+    def __init__(self, merit: float) -> None:
+        self.merits, self._idle = [merit], 0
+
+    def add(self, merit: float) -> None:
+        self._idle = 0 if merit < 0.9 * min(self.merits) else self._idle + 1
+        self.merits.append(merit)
+
+    @property
+    def is_over(self) -> bool:
+        patience = _LAST_PATIENCE if min(self.merits) < _STALLED else _PATIENCE
+        return self._idle >= patience or self.merits[-1] < _LEAST_MERIT
+
+
 def interior_point(system: Complementarity, start: Point) -> Steps:
     bounds = _Bounds(system)
     system.rescale(start, evenly=True)
-    state = _first_state(system, bounds, start, _SHALLOW)
-    if state is None:
+    if not (state := _first_state(system, bounds, start, _SHALLOW)):
         return start, False
-    merits, finish_at, idle, enlargements = [state.merit], _FINISH_FROM, 0, 0
+    progress, enlargements, finish_at, fallback = _Progress(state.merit), 0, _FINISH_FROM, None
     is_closing: Bools = state.slacks < state.duals
-    fallback = None
+    most_changes = 0.0 if system.is_mostly_linear else _UNSETTLED * len(is_closing)
     for _ in range(_MAX_STEPS):
         factors, affine = _predictor(system, bounds, state) or (None, None)
-        is_early = len(merits) <= _EARLY and enlargements < _ENLARGEMENTS
+        is_early = len(progress.merits) <= _EARLY and enlargements < _ENLARGEMENTS
         if affine and is_early and _reach(state, affine) < _BLOCKED and np.abs(affine.z).max() > _FAR:
             _enlarge(system, start, affine.z, is_first=not enlargements)
             if not (state := _first_state(system, bounds, start, _DEEP)):
                 return start, False
-            merits, idle, enlargements = [state.merit], 0, enlargements + 1
+            progress, enlargements = _Progress(state.merit), enlargements + 1
             continue
         # Tapia's indicator, which no scaling misleads: a bound holds if the predictor takes away much of its slack.
         was_closing = is_closing
         is_closing = affine.slacks < -_CLOSING * state.slacks if affine else state.slacks < state.duals
-        try:
-            advanced = (
-                _advance(system, bounds, state, factors, affine, max(merits[-4:])) if factors and affine else None
-            )
-        except Singular:
-            advanced = None
+        advanced = None
+        if factors and affine:
+            with suppress(Singular):
+                advanced = _advance(system, bounds, state, factors, affine, max(progress.merits[-4:]))
+        del factors  # or two sets of them would be held at once
         if advanced:
             state = advanced
             yield state.point
-            idle = 0 if state.merit < 0.9 * min(merits) else idle + 1
-            merits.append(state.merit)
-        is_near = state.merit <= _FINISH_FROM
-        is_over = (
-            not advanced
-            or idle >= (_LAST_PATIENCE if min(merits) < _STALLED else _PATIENCE)
-            or state.merit < _LEAST_MERIT
-        )
-        if is_over or (state.merit <= finish_at and np.array_equal(is_closing, was_closing)):
-            sides = bounds.spread(bounds.sign * is_closing) if is_near else None
-            point, solved = yield from active_set(
-                system, state.point, patience=2 if is_over else 1, sides=sides, contraction=0.8 if is_over else 0.3
-            )
+            progress.add(state.merit)
+        is_over = not advanced or progress.is_over
+        if is_over or (state.merit <= finish_at and np.count_nonzero(is_closing != was_closing) <= most_changes):
+            sides = bounds.spread(bounds.sign * is_closing) if state.merit <= _FINISH_FROM else None
+            is_hasty = system.is_mostly_linear and not is_over
+            point, solved = yield from active_set(system, state.point, patience=1 if is_hasty else 2, sides=sides)
             if solved and (is_over or np.abs(system.residual(point)).max() < _FINISHED):
                 return point, True
             finish_at, fallback = state.merit / 100, point if solved else fallback

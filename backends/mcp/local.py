@@ -14,7 +14,7 @@ _NOISE, _NEGLIGIBLE = 1e-14, 1e-25  # of a unit: what rounding may leave of a 0,
 _EXACT, _FINE = 1e-14, 1e-12  # scaled residuals that need no further step: in the model's units, and in finer ones
 _LARGE = 2000  # unknowns, from which those last digits are not worth a second interior-point run
 # With so many constraints and so large a residual, a guess at the active set is a wasted factorization.
-_MANY_ROWS, _ROWS_A_VARIABLE, _FAR = 250, 0.1, 0.1
+_MANY_ROWS, _FAR = 250, 0.1
 
 
 def local_solution(system: Complementarity, point: Point, *, semismooth_first: bool = True, rounds: int = 6) -> Steps:
@@ -45,8 +45,8 @@ def solution_from(system: Complementarity, start: Point | None) -> Point | None:
 
 def _is_hard_to_guess(system: Complementarity, point: Point) -> bool:
     rows = system.conditions.spans[1]
-    has_many_rows = rows.stop - rows.start > max(_MANY_ROWS, _ROWS_A_VARIABLE * system.strategies)
-    return has_many_rows and bool(np.abs(system.residual(point)).max() > _FAR)
+    is_large_programme = rows.stop - rows.start > _MANY_ROWS and system.is_mostly_linear
+    return is_large_programme and bool(np.abs(system.residual(point)).max() > _FAR)
 
 
 def _in_finer_units(system: Complementarity, point: Point, solved: bool) -> Steps:

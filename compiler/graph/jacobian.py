@@ -19,7 +19,7 @@ from gamec.compiler.graph.evaluation import Binding, Values, is_steep, kink_slop
 from gamec.compiler.graph.kernels import arguments_of
 from gamec.compiler.graph.wide import narrow
 from gamec.compiler.graph.wide_entries import safe_entries
-from gamec.dsl.array_types import Floats, Ints
+from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.dsl.sets import spread
 from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import GameError
@@ -205,6 +205,10 @@ class Jacobian:
     def row_counts(self) -> Ints:
         """How many entries each row has, without an auxiliary's own."""
         return np.bincount(self.rows[: len(self.rows) - self.auxiliaries], minlength=self.shape[0] + self.auxiliaries)
+
+    @cached_property
+    def has_diagonal(self) -> Bools:
+        return np.bincount(self.rows[self.rows == self.columns], minlength=self.width) > 0
 
     def entries(self, values: Values, binding: Binding) -> Floats:
         """The values at `rows` and `columns`. An auxiliary's equation is its definition less itself."""
