@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gamec.backends.certify.nearby import solution_within, without_vanished
+from gamec.backends.core.memory import reuse_freed_memory
 from gamec.backends.core.run import Finished, Iterate, Run, Stop
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.status import Status
@@ -48,6 +49,7 @@ def drive(
     certify: Certifier,
     observer: Observer | None = None,
 ) -> Outcome:
+    reuse_freed_memory(run.problem.size)
     loop = _Loop(run, certify, observer)
     with np.errstate(all="ignore"), one_thread() if _suits_one_thread(run.problem) else nullcontext():
         loop.follow(iterates, max_iter if run.settings.max_iter is None else run.settings.max_iter)

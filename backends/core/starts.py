@@ -93,16 +93,20 @@ def long_moves(x: Floats, lower: Floats, upper: Floats, least: Floats | float = 
     return np.minimum(np.maximum(least, np.abs(x)), np.where(width > 0, width, 1.0))
 
 
-def nearby_points(problem: Problem, x: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+def nearby_points(
+    problem: Problem, x: Floats, rng: np.random.Generator, centre: Floats | None = None, units: Floats | float = 1.0
+) -> Iterator[Floats]:
     """Where to look for the payoffs' domain when x lies outside it: inwards, towards each corner, then anywhere."""
-    lower, upper, centre = problem.lower, problem.upper, central_point(problem)
+    lower, upper, centre = problem.lower, problem.upper, central_point(problem) if centre is None else centre
     for share in (1e-3, 0.1, 1.0):
         yield x + share * (centre - x)
     low, high = np.where(np.isfinite(lower), lower, centre), np.where(np.isfinite(upper), upper, centre)
-    nudge = np.where(np.isinf(lower) | (centre == 0), np.minimum(1.0, (upper - centre) / 2), 0.0)
+    nudge = np.where(np.isinf(lower) | (centre == 0), np.minimum(units, (upper - centre) / 2), 0.0)
     for share in (1.0, 0.3, 0.1, 0.01, 1e-3, 1e-5, 1e-7):
         yield np.clip(low + share * (centre - low + nudge), lower, upper)
-        yield np.clip(np.where(np.isfinite(upper), high + share * (centre - high), centre + 1 / share), lower, upper)
+        yield np.clip(
+            np.where(np.isfinite(upper), high + share * (centre - high), centre + units / share), lower, upper
+        )
         yield np.clip(centre + share * nudge, lower, upper)
     for attempt in range(max(20, min(2000, 2_000_000 // problem.size))):
-        yield restart_point(problem, rng, attempt, decades=7)
+        yield restart_point(problem, rng, attempt, 7, centre, units)

@@ -247,8 +247,7 @@ class Complementarity:
         if self._all_scales is None:
             return entries
         if self._entry_scales is None:
-            (weights, units), jacobian = self._all_scales, self.conditions.jacobian
-            self._entry_scales = weights[jacobian.rows] * units[jacobian.columns]
+            self._entry_scales = self.conditions.jacobian.scales(*self._all_scales)
         return entries * self._entry_scales
 
     def held(self, point: Point, residual: Floats) -> Bools:

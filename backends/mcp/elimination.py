@@ -27,7 +27,7 @@ class _Block:
 
     def __init__(self, taken: Ints, rows: Ints, columns: Ints, shape: tuple[int, int], is_dense: bool) -> None:
         self._shape, self._is_dense = shape, is_dense
-        self._taken, self._keys = taken, rows * shape[1] + columns
+        self._taken, self._keys = as_slice(taken) or taken, rows * shape[1] + columns
         if not is_dense:
             order = np.argsort(self._keys, kind="stable")
             self._taken, self._columns = taken[order], columns[order].astype(np.int32)

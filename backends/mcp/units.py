@@ -150,6 +150,7 @@ class _Search:
                 magnitudes, limits, wanted, is_near = self._judged(probe, distances)
             else:
                 strides.take_back(moves)
+        distances = np.where(np.log10(distances) < -_FURTHEST, limits, distances)
         is_found = (np.abs(np.log10(distances)) <= _FURTHEST) & (np.isfinite(limits) | is_near | strides.has_turned)
         if (is_small := is_near & (distances < 10**_TOO_SHORT * limits)).any():
             # A slope may have turned because of the others, while this variable is still too small to be felt.
@@ -180,8 +181,11 @@ class _Search:
         has_passed = self._is_drawn & ~(outwards < 0)
         is_regular = np.isfinite(self._constants[:count])
         is_near = has_passed & (change > np.where(is_regular, _WITHIN_REACH, _AT_ROOT) * outwards)
-        if (has_passed & ~is_near).any():  # one that the others dwarf waits for them
-            is_near |= has_passed & (distances < _DWARFED * self._shares(magnitudes, distances))
+        if (has_passed & (~is_near | (excess < _TOO_SHORT))).any():
+            # One that the others dwarf waits for them, unless it is its own effect that has died away.
+            is_dwarfed = has_passed & (distances < _DWARFED * self._shares(magnitudes, distances))
+            is_spent = is_regular & (excess < _TOO_SHORT) & (change < _WITHIN_REACH * self._constants[:count])
+            is_near = np.where(is_dwarfed, ~is_spent, is_near)
         is_levelled = (excess < _TOO_SHORT) & (np.abs(outwards) < _LEVELLED * self._constants[:count])
         is_beyond = ~is_near & (has_passed | (is_levelled & is_regular))
         may_grow = ~is_near & (np.isfinite(limits) | (self._is_drawn & (change != 0)))
@@ -190,8 +194,9 @@ class _Search:
         return magnitudes, limits, np.where(self._is_sought, wanted, 0.0), is_near
 
     def _shares(self, magnitudes: Magnitudes, distances: Floats) -> Floats:
-        """The distance at which each variable has its share of some equation's terms; 0 if it has no terms."""
-        terms = magnitudes.terms(np.where(self._is_sought, distances, 0.0))[: self._conditions.size]
+        """The distance at which each variable has its share of some slope's terms; 0 if it has no terms."""
+        terms = magnitudes.terms(np.where(self._is_sought, distances, 0.0))[: len(distances)]
+        terms[self._problem.program.is_price[self._problem.owner]] = 0.0  # a price's equation is a constraint
         return np.nan_to_num(magnitudes.shortest_moves(terms)[: len(distances)], posinf=0.0)
 
     def _completed(self, magnitudes: Magnitudes, lengths: Floats, otherwise: Floats) -> Floats:

@@ -116,7 +116,7 @@ class Newton:
             system.pull_to_nearest(x)
         if point := system.start_at(x, duals):
             return point
-        for nearby in nearby_points(self._problem, x, self._run.rng):
+        for nearby in nearby_points(self._problem, x, self._run.rng, self._survey.start, self._survey.units):
             self._run.check_time()
             if point := system.start_at(nearby, duals):
                 return point

@@ -17,6 +17,7 @@ from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.branches import under_branches
 from gamec.compiler.graph.evaluation import Binding, Values, is_steep, kink_slopes, selected
 from gamec.compiler.graph.kernels import arguments_of
+from gamec.compiler.graph.segments import Places, Segment
 from gamec.compiler.graph.wide import narrow
 from gamec.compiler.graph.wide_entries import safe_entries
 from gamec.dsl.array_types import Bools, Floats, Ints
@@ -196,15 +197,38 @@ class Jacobian:
         own = np.arange(self.auxiliaries)
         self.rows: Ints = np.concatenate([*rows, self.shape[0] + own])
         self.columns: Ints = np.concatenate([*(block.columns for block in self._outputs), self.shape[1] + own])
-        self.output_entries = sum(len(block) for block in rows if len(block) and block[0] < self.shape[0])
+        self._ends = np.cumsum([len(block) for block in rows]).tolist()
         self.is_steady = all(block.is_steady for block in self._outputs)
         # Whether an auxiliary is defined in terms of others.
         self.has_chains = ((self.rows >= self.shape[0]) & (self.columns >= self.shape[1])).sum() > self.auxiliaries
 
     @cached_property
-    def row_counts(self) -> Ints:
+    def segments(self) -> list[Segment]:
+        """The entries in runs, without the -1 of each auxiliary. The outputs' runs come before the auxiliaries'."""
+        total = len(self.rows) - self.auxiliaries
+        is_small = total <= _FREE_FILL  # then fewer runs are quicker
+        ends = [int(np.count_nonzero(self.rows[:total] < self.shape[0])), total] if is_small else self._ends
+        spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False) if start < end]
+        return [
+            Segment(at, Places(self.rows[at]), Places(self.columns[at]), bool(self.rows[at.start] >= self.shape[0]))
+            for at in spans
+        ]
+
+    @cached_property
+    def row_counts(self) -> Floats:
         """How many entries each row has, without an auxiliary's own."""
-        return np.bincount(self.rows[: len(self.rows) - self.auxiliaries], minlength=self.shape[0] + self.auxiliaries)
+        counts = np.zeros(self.shape[0] + self.auxiliaries)
+        for segment in self.segments:
+            segment.rows.add(counts, np.ones(segment.span.stop - segment.span.start))
+        return counts
+
+    def scales(self, by_row: Floats, by_column: Floats) -> Floats:
+        """For each entry, its row's factor times its column's."""
+        scales = np.empty(len(self.rows))
+        for segment in self.segments:
+            np.multiply(segment.rows.take(by_row), segment.columns.take(by_column), out=scales[segment.span])
+        scales[len(scales) - self.auxiliaries :] = by_row[self.shape[0] :] * by_column[self.shape[1] :]
+        return scales
 
     @cached_property
     def has_diagonal(self) -> Bools:

@@ -61,10 +61,10 @@ def test_drivers_take_shortest_paths(side, zones, trips, unit):
 
 def test_shared_limits_on_links_act_as_tolls():
     data = grid(9, 12)
-    result = gamec.loads(ROADS + "shared limit: sum(x[:, a]) <= 1300 for a in Links", data).solve(max_iter=60)
+    result = gamec.loads(ROADS + "shared limit: sum(x[:, a]) <= 3500 for a in Links", data).solve(max_iter=60)
     assert (result.status, result.certificate) == ("equilibrium", "proved")
     flow, tolls = result["x"].sum(axis=0), result["limit"]
-    assert tolls.max() > 0 and flow.max() <= 1300 + 1e-8 and flow[tolls > 0] == pytest.approx(1300)
+    assert tolls.max() > 0 and flow.max() <= 3500 + 1e-8 and flow[tolls > 0] == pytest.approx(3500)
     assert_on_shortest_paths(data, result["x"], travel_times(data, result["x"]) + tolls)
 
 

@@ -55,6 +55,18 @@ GAMES = {
         """player p { $a $b maximize {P} * ((30 - b - c) * b - 5*a) subject to {R} * (b - a) == 0 }
         player q { $c $d maximize {P} * ((30 - b - c) * c - 8*d) subject to {R} * (c - d) <= 0 }""",
     ),
+    "domains without bounds": (
+        {"a": OPEN, "b": POSITIVE, "c": POSITIVE},
+        """player p { $a maximize {P} * (3 * log(a) - a * (1 + 0.1 * b)) }
+        player q { $b maximize {P} * (log(b) + 2 * log(9 - b - 0.5 * c)) }
+        player r { $c maximize {P} * (log(c) + log(6 - c) - 0.1 * a * c) }""",
+    ),
+    "a price that clears": (
+        dict.fromkeys("abc", POSITIVE),
+        """player p { $a maximize {P} * (c * a - a - 0.2 * a^3) }
+        player q { $b maximize {P} * (12 * log(1 + b) - c * b) }
+        clear xc >= 0: {R} * (a - b) >= 0""",
+    ),
     "kinks": (
         {"a": OPEN, "b": POSITIVE, "c": OPEN},
         """player p { $a $b minimize {P} * (3 * abs(a - 2) + 0.2 * (a - c)^2 + max(b, 3*b - 4) + (b - 3)^2) }
@@ -87,3 +99,19 @@ def test_units_change_neither_the_answer_nor_the_work(name):
         assert result.status == "equilibrium"
         assert found == pytest.approx(expected, rel=1e-7, abs=1e-9)
         assert result.iterations <= 2 * plain.iterations + 8
+
+
+@pytest.mark.parametrize("demand", ["100 - 0.1 * total", "5000 / total^0.8", "90 * exp(-total / 700)"])
+def test_each_member_of_a_family_may_have_its_own_units(demand):
+    text = f"""set F = 1..150  param unit[F]  param money[F]
+        let total = sum(q[i] / unit[i] for i in F)
+        player firm[i in F] {{
+            var q[i] >= 0
+            maximize money[i] * (({demand} - 20 - 15 * sin(i)) * q[i] / unit[i] - 0.1 * (q[i] / unit[i])^2.5)
+        }}"""
+    unit, money = 10.0 ** np.random.default_rng(0).uniform(-9, 9, (2, 150))
+    plain = gamec.loads(text, {"unit": np.ones(150), "money": np.ones(150)}).solve("newton")
+    result = gamec.loads(text, {"unit": unit, "money": money}).solve("newton", max_iter=300)
+    assert plain.status == result.status == "equilibrium"
+    assert result["q"] / unit == pytest.approx(plain["q"], rel=1e-7, abs=1e-9)
+    assert result.iterations <= 2 * plain.iterations + 8
