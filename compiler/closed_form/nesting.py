@@ -18,8 +18,10 @@ from gamec.grammar.deadline import check_time
 
 # What each costs a reader.
 _NAME, _SUM, _BRACKET, _NUMBER, _EXPONENT, _TERM = 1.35, 2.0, 0.5, 0.45, 0.25, 0.3
+_ECHO = 1.5  # for a name both before a bracket and in it, as in q * (1 + q^2)
 _LINEAR = 1.25  # a linear form is taken even if it costs so many times more
 _CHOICES = ((6, 5), (12, 3), (24, 2))  # up to so many terms, so many variables are tried as the one to collect by
+_GIVEN = 1  # the last role, in a name's order, that is no unknown
 _SHARED_NAMES = 16  # params that every ring holds, so that formulas share their arranged factors
 _HURRIED = 100  # terms: a longer polynomial is collected in one way only, all the way down
 
@@ -58,7 +60,10 @@ class Product:
     @cached_property
     def cost(self) -> float:
         has_number = abs(self.number.p) != 1 or self.number.q != 1 or not self.factors
-        return sum(_cost(factor) + _EXPONENT * (count != 1) for factor, count in self.factors) + _NUMBER * has_number
+        own = [rank(factor)[0] for factor, _ in self.factors if isinstance(factor, Name)]
+        echoes = sum(place in factor.places for factor, _ in self.factors if isinstance(factor, Sum) for place in own)
+        factors = sum(_cost(factor) + _EXPONENT * (count != 1) for factor, count in self.factors)
+        return factors + _NUMBER * has_number + _ECHO * echoes
 
     def times(self, number: Expr) -> Product:
         return replace(self, number=self.number * number)
@@ -139,7 +144,7 @@ class Nesting:
             for k in linear:
                 chosen += [k] * all(k != j and poly.derivative(k).derivative(j).is_zero() for j in chosen)
         parts = [poly.derivative(k) * self.ring.generator(k) for k in max(choices, key=len)]
-        return [part for part in (*parts, poly - sum(parts)) if len(part)] if len(parts) > 1 else []
+        return [part for part in (*parts, poly - sum(parts)) if len(part)]
 
     def _by_unknowns(self, poly: Poly) -> list[Poly]:
         """A first-order condition or a reaction that is linear shows each unknown once."""
@@ -229,11 +234,18 @@ def _conjugates(parts: Sequence[tuple[Poly, int]]) -> Iterator[tuple[tuple[Poly,
             yield first, second
 
 
+def has_moves(part: Product | Factor) -> bool:
+    return any(place[0] > _GIVEN for place in rank(part)[:1])
+
+
 def rank(part: Product | Factor) -> list[tuple[int, ...]]:
     """The place in the model of each name in it, with the unknowns first."""
     if isinstance(part, Product | Sum):
         places = sorted(part.places if isinstance(part, Sum) else {p for f, _ in part.factors for p in rank(f)})
-        return [*(place for place in reversed(places) if place[0] > 1), *(place for place in places if place[0] <= 1)]
+        return [
+            *(place for place in reversed(places) if place[0] > _GIVEN),
+            *(place for place in places if place[0] <= _GIVEN),
+        ]
     if isinstance(part, Name) and part.meaning is not None:
         return rank(part.meaning)
     return [(*(order(part)[0] or (0,)), isinstance(part, Total))]

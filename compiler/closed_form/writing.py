@@ -22,7 +22,7 @@ from gamec.compiler.closed_form.atoms import (
 )
 from gamec.compiler.closed_form.game import Condition, Label, ScalarGame
 from gamec.compiler.closed_form.induction import Equation
-from gamec.compiler.closed_form.nesting import Arrangements, Product, Sum, rank
+from gamec.compiler.closed_form.nesting import Arrangements, Product, Sum, has_moves, rank
 from gamec.compiler.closed_form.points import Values
 from gamec.compiler.closed_form.polynomials import Ring, normal
 from gamec.compiler.symbolic.formulas import Formula
@@ -74,15 +74,23 @@ class _Text:
         return printed.text if printed.binding >= binding else self.printer.bracket(printed.text)
 
     def sum(self, terms: Sequence[Product], ring: Ring) -> Printed:
-        """Negative terms come last. A number comes first, as in 1 + d, except after a size: n + 1."""
+        """Params before unknowns, and plus before minus. A number is first, as in 1 + d, but not in n + 1."""
         terms = _with_logs_joined(terms)
         counted = {term.number > 0 for term in terms for factor, _ in term.factors if factor in self._sizes}
 
         def place(term: Product) -> tuple[object, ...]:
             is_last = not term.factors and (term.number > 0) in counted
-            return bool(term.number < 0), is_last, self._among_terms(term), sum(count for _, count in term.factors)
+            return (
+                has_moves(term),
+                bool(term.number < 0),
+                is_last,
+                self._among_terms(term),
+                sum(count for _, count in term.factors),
+            )
 
         ordered = sorted(terms, key=place)
+        first = next((term for term in ordered if term.number > 0), ordered[0])
+        ordered = [first, *(term for term in ordered if term is not first)]
         parts = [self._product(abs(term.number), term, ring) for term in ordered]
         if len(parts) == 1 and ordered[0].number >= 0:
             return parts[0]
@@ -247,7 +255,7 @@ def _with_logs_joined(terms: Sequence[Product]) -> Sequence[Product]:
 def _place(part: Sum | Expr) -> tuple[object, ...]:
     is_bracket = isinstance(part, Sum) or part.is_Add
     places = rank(part) if isinstance(part, Sum) or names(part) else []
-    if places and places[0][0] > 1:  # unknowns follow their coefficients
+    if places and has_moves(part):  # unknowns follow their coefficients
         return 5, is_bracket, places
     atom = part.meaning if isinstance(part, Name) and part.meaning is not None else part
     return 2 if is_bracket else 4 if isinstance(atom, Total) else 3 if isinstance(atom, Apply) else int(
