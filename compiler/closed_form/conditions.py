@@ -127,5 +127,5 @@ def signs_of_values(game: ScalarGame, facts: Sequence[Condition], cloud: Cloud, 
         if sign and not prover.sign(name):
             beyond = cloud.centre.with_entries({name: -_FAR * cloud.centre(name)})
             if all(holds(fact, beyond) for fact in facts if atoms(fact.expr) == {name}):
-                found.append(Condition(sign * name, ">", "its value"))
+                found.append(Condition(sign * name, ">" if cloud.centre(name).all() else ">=", "its value"))
     return found

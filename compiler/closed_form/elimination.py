@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from gamec.compiler.closed_form.algebra import Algebra
-from gamec.compiler.closed_form.atoms import ONE, Expr, Name, NoClosedForm, Power, is_log, names, size
+from gamec.compiler.closed_form.atoms import ONE, Expr, Name, NoClosedForm, Power, atoms, is_log, names, size
 from gamec.compiler.closed_form.polynomials import (
     Poly,
     Ring,
@@ -75,7 +75,8 @@ class _System:
     @property
     def extent(self) -> tuple[int, int]:
         """How hard it is to read: by its functions of unknowns, and then by its length."""
-        functions = sum(not isinstance(self.ring.atoms[k], Name) for k in self.moving)
+        inside = frozenset().union(*map(atoms, self.equations))
+        functions = sum(not isinstance(atom, Name) and self.holds(atom) for atom in inside)
         return functions, len(self.equations) ** 2 * sum(map(size, self.equations))
 
     def holds(self, expr: Expr) -> bool:
@@ -100,8 +101,10 @@ class _System:
 
     def _is_bare(self, poly: Poly, k: int) -> bool:
         """Whether the k-th atom is an unknown that is inside no other atom of this polynomial."""
-        atoms = self.ring.atoms
-        return atoms[k] in self.unknowns and all(j == k or atoms[k] not in names(atoms[j]) for j in present(poly))
+        generators = self.ring.atoms
+        return generators[k] in self.unknowns and all(
+            j == k or generators[k] not in names(generators[j]) for j in present(poly)
+        )
 
     def all_linear(self) -> Solved:
         """Gauss-Jordan elimination on polynomials, with each row kept free of common factors."""
@@ -147,12 +150,12 @@ class _System:
 
     def _without_powers(self) -> Iterator[tuple[int, Expr]]:
         """Of two terms, as in a x^p = b y^p or a x^3 = b, take a root. Of exponentials, take the logarithm."""
-        atoms = self.ring.atoms
+        generators = self.ring.atoms
         for targets in (self.unknowns, *([name] for name in self.unknowns)):
-            held = [k for k in self.moving if not names(atoms[k]).isdisjoint(targets)]
+            held = [k for k in self.moving if not names(generators[k]).isdisjoint(targets)]
             for position, poly in enumerate(self.polys):
                 own = [k for k in present(poly) if k in held]
-                powers = [k for k in own if isinstance(atoms[k], Power)]
+                powers = [k for k in own if isinstance(generators[k], Power)]
                 if not powers and len(targets) > 1 and len(self.equations) > 1:
                     continue
                 sides = _grouped(poly, powers or own) if powers or len(self.equations) == 1 else []

@@ -71,7 +71,8 @@ class Stage:
 class Induction:
     """`path` has a formula in the params for every unknown. `stages` are in the order of play."""
 
-    def __init__(self, game: ScalarGame, algebra: Algebra, regime: Regime) -> None:
+    def __init__(self, game: ScalarGame, algebra: Algebra, regime: Regime, since: int = 0) -> None:
+        """With `since` it solves only the stages from that one on, and the earlier moves stay in the path."""
         self.game, self.algebra, self.regime = game, algebra, regime
         self.unfixed: Solved = {variable.given: variable.name for variable in game.variables}
         self.stages: list[Stage] = []
@@ -79,7 +80,7 @@ class Induction:
         self.path: Solved = {}
         self._later: Solved = {}
         oriented = dict(algebra.oriented)
-        for number in sorted({variable.stage for variable in game.variables}, reverse=True):
+        for number in sorted({variable.stage for variable in game.variables if variable.stage >= since}, reverse=True):
             self._solve_stage(stage := Stage(number))
             self.stages.insert(0, stage)
         algebra.oriented = oriented  # the checks below note again those signs that the formulas need
@@ -125,11 +126,16 @@ class Induction:
         self._note_limits(stage, slopes, rows)
         self._later = {name: algebra.put(e, stage.reactions) for name, e in self._later.items()} | stage.reactions
 
+    def _foreseen(self, player: Player) -> Solved:
+        """A leader takes nothing as given."""
+        return (self.unfixed if player.kind == "leader" else {}) | self._later
+
+    def payoff(self, player: Player) -> Expr:
+        """With the reactions of the stages that are solved so far."""
+        return self.algebra.put(player.objective if player.maximize else -player.objective, self._foreseen(player))
+
     def _move(self, player: Player, variables: list[Variable], rows: dict[Row, Expr]) -> Move:
-        algebra = self.algebra
-        # A leader takes nothing as given.
-        foreseen = (self.unfixed if player.kind == "leader" else {}) | self._later
-        payoff = algebra.put(player.objective if player.maximize else -player.objective, foreseen)
+        algebra, foreseen, payoff = self.algebra, self._foreseen(player), self.payoff(player)
         lagrangian, binding = payoff, []
         for row, expr in rows.items():
             is_shared = row.player is None and player.kind != "clear"

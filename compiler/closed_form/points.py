@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 import sympy
 
-from gamec.compiler.closed_form.atoms import Expr, Group, Name, Power, Total, names
+from gamec.compiler.closed_form.atoms import Expr, Group, Name, Power, Total, names, order
 from gamec.dsl.array_types import Floats, Ints
 from gamec.dsl.functions import FUNCTIONS, Apply
 from gamec.dsl.labels import spell
@@ -174,7 +174,9 @@ class Cloud(Point):
         if name.role == "index":
             return middle
         labels = " ".join(spell(label) for label in name.key if not isinstance(label, Group))
-        random = np.random.default_rng([seed, *name.order[:-1], zlib.crc32(labels.encode())])
+        random = np.random.default_rng(
+            [seed, *order(name.meaning or name)[0][:-1], name.role == "helper", zlib.crc32(labels.encode())]
+        )
         width = min(name.group.members.size, _CLOUD_MEMBERS) if name.group else 1
         noise = self._spread * random.standard_normal((self.count, width))
         if name in self.sizes:

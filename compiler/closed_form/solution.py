@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gamec.compiler.closed_form.algebra import Algebra
 from gamec.compiler.closed_form.atoms import Expr, Name, NoClosedForm, NotAFamily, has_unknowns
 from gamec.compiler.closed_form.conditions import domain_of, holds, signs_of_values, simplified, sizes_needed
-from gamec.compiler.closed_form.curvature import Sufficiency, local_conditions, stability
+from gamec.compiler.closed_form.curvature import local_conditions, stability
 from gamec.compiler.closed_form.game import Condition, Label, Regime, ScalarGame
 from gamec.compiler.closed_form.induction import Induction, Step
 from gamec.compiler.closed_form.points import Cloud, Values
 from gamec.compiler.closed_form.polynomials import factored, is_zero
 from gamec.compiler.closed_form.search import search
 from gamec.compiler.closed_form.signs import Prover
+from gamec.compiler.closed_form.sufficiency import Sufficiency
 from gamec.compiler.closed_form.translation import translate, ways_to_keep
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -108,10 +109,18 @@ def _in_some_regime(game: ScalarGame, algebra: Algebra, unvalued: set[str]) -> C
     """If the formulas of a regime break one of its limits at the params' values, it tries the regime beyond."""
     point, oriented = algebra.point, algebra.oriented
     regime, tried = _regime_at(game, point) if point.is_solved else Regime(), set[Regime]()
+    largest = max((float(np.abs(point(row.multiplier)).max()) for row in game.rows), default=0.0)
     while regime not in tried and len(tried) < _MOST_REGIMES:
         tried.add(regime)
         algebra.oriented = dict(oriented)
-        found = Induction(game, algebra, regime)
+        try:
+            found = Induction(game, algebra, regime)
+        except NoClosedForm:  # rows that merely touch may leave the multipliers undetermined
+            priced = frozenset(row for row in regime.binding if (point(row.multiplier) > _TOUCHING * largest).all())
+            if len(tried) > 1 or priced == regime.binding:
+                raise
+            regime = replace(regime, binding=priced)
+            continue
         limits = [
             (limit.condition._replace(expr=algebra.put(limit.condition.expr, found.path)), limit.beyond)
             for stage in reversed(found.stages)
@@ -124,7 +133,9 @@ def _in_some_regime(game: ScalarGame, algebra: Algebra, unvalued: set[str]) -> C
             raise NotAFamily(f"{broken[0][0].reason} binds for only some of the members")
         regime = broken[0][1]
     kink = ", as when an early mover stops just where a later one's bound or constraint begins to bind"
-    raise NoClosedForm(f"no one regime's formulas meet its own bounds at these values{kink * (len(found.stages) > 1)}")
+    raise NoClosedForm(
+        f"no one regime's formulas meet its own bounds at these values{kink * (game.model.stages.count > 1)}"
+    )
 
 
 def _formulas(found: Induction) -> Formulas:

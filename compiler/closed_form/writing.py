@@ -10,6 +10,7 @@ import sympy
 
 from gamec.compiler.closed_form.atoms import (
     ONE,
+    ZERO,
     Expr,
     Group,
     Key,
@@ -24,7 +25,7 @@ from gamec.compiler.closed_form.game import Condition, Label, ScalarGame
 from gamec.compiler.closed_form.induction import Equation
 from gamec.compiler.closed_form.nesting import Arrangements, Product, Sum, has_moves, rank
 from gamec.compiler.closed_form.points import Values
-from gamec.compiler.closed_form.polynomials import Ring, normal
+from gamec.compiler.closed_form.polynomials import Ring, factored, normal
 from gamec.compiler.symbolic.formulas import Formula
 from gamec.compiler.symbolic.latex import LatexPrinter
 from gamec.compiler.symbolic.printing import ATOM, POWER, PRODUCT, SUM, Printed, Printer, index_names
@@ -78,6 +79,10 @@ class _Text:
         terms = _with_logs_joined(terms)
         counted = {term.number > 0 for term in terms for factor, _ in term.factors if factor in self._sizes}
 
+        def degree(term: Product) -> int:
+            """Rising in a param, as in 4 - d - d^2, but falling in a size."""
+            return sum(-count if factor in self._sizes else count for factor, count in term.factors)
+
         def place(term: Product) -> tuple[object, ...]:
             is_last = not term.factors and (term.number > 0) in counted
             return (
@@ -85,7 +90,7 @@ class _Text:
                 bool(term.number < 0),
                 is_last,
                 self._among_terms(term),
-                sum(count for _, count in term.factors),
+                degree(term),
             )
 
         ordered = sorted(terms, key=place)
@@ -114,6 +119,7 @@ class _Text:
                 (factor.radix, count * factor.exponent) if isinstance(factor, Power) else (factor, sympy.Integer(count))
             )
             exponents[base] = normal(exponents[base] + power) if base in exponents else power
+        exponents = _with_numbers_joined(exponents)
         found = [
             _Factor(self.function("exp", self(e)), ONE, (3,))
             if base is sympy.E
@@ -174,7 +180,7 @@ class _Text:
         outer, used = dict(self.indices), {*self._taken, *self.indices.values(), *(g.index for g in self._game.groups)}
         self.indices[atom.group] = next(name for name in index_names(atom.group.index) if name not in used)
         try:
-            return self.total(self(atom.body), self.membership(atom.group))
+            return self.total(self(atom.body), atom.group)
         finally:
             self.indices = outer
 
@@ -209,8 +215,8 @@ class _Text:
     def function(self, name: str, argument: Printed) -> Printed:
         return Printed(f"{name}({argument.text})")
 
-    def total(self, body: Printed, membership: str) -> Printed:
-        return Printed(f"sum({body.text} for {membership})")
+    def total(self, body: Printed, group: Group) -> Printed:
+        return Printed(f"sum({body.text} for {self.membership(group)})")
 
     def for_all(self, text: str, limits: str) -> str:
         return f"{text} {limits if limits.startswith('for ') else 'for ' + limits}"
@@ -238,6 +244,21 @@ class _Text:
         with self.printer.binding(assumption.clauses):
             text = self.printer.condition(assumption.condition)
             return self.for_all(text, self.printer.clauses(assumption.clauses)) if assumption.clauses else text
+
+
+def _with_numbers_joined(exponents: dict[Sum | Expr, Expr]) -> dict[Sum | Expr, Expr]:
+    """2^(3 p) * 5^p as 40^p."""
+    joined, numbers = dict[Sum | Expr, Expr](), dict[Expr, Expr]()
+    for base, exponent in exponents.items():
+        if isinstance(base, Sum) or not base.is_Integer:
+            joined[base] = exponent
+            continue
+        number = factored(exponent).number
+        whole = 1 if exponent.is_Number or abs(number.p) > _LISTED else abs(number.p)
+        numbers[normal(exponent / whole)] = numbers.get(normal(exponent / whole), ONE) * base**whole
+    for exponent, base in numbers.items():
+        joined[base] = normal(joined.get(base, ZERO) + exponent)
+    return joined
 
 
 def _with_logs_joined(terms: Sequence[Product]) -> Sequence[Product]:
@@ -289,8 +310,12 @@ class _Latex(_Text):
             return Printed(rf"\sqrt{{{argument.text}}}")
         return Printed((FUNCTIONS[name].latex or self.printer.label(name)) + self.printer.bracket(argument.text))
 
-    def total(self, body: Printed, membership: str) -> Printed:
-        return Printed(rf"\sum_{{{membership}}} {self.within(body, PRODUCT)}", PRODUCT)
+    def total(self, body: Printed, group: Group) -> Printed:
+        limits = f"_{{{self.membership(group)}}}"
+        if group.ends and not group.name.isidentifier():
+            first, last = (self(end).text for end in group.ends)
+            limits = f"_{{{self._subscripts((group,))} = {first}}}^{{{last}}}"
+        return Printed(rf"\sum{limits} {self.within(body, PRODUCT)}", PRODUCT)
 
     def for_all(self, text: str, limits: str) -> str:
         return rf"{text}, \quad {limits}"

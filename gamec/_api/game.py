@@ -176,9 +176,16 @@ class Game:
         return Result(self._compiled.verify(_unwrapped(point), settings))
 
     def check(self) -> Report:
-        """Return the symbolic `Report`: concavity, the class of game, Φ and the Lagrangians. Nothing is solved."""
+        """Return the symbolic `Report`: concavity, the class of game, Φ and the Lagrangians. Nothing is solved.
+
+        Raises `GameError` if a param has no value, and concavity or the model's sets depend on it.
+        """
         from gamec._analyses.check import check
 
+        if isinstance(self._game, UnvaluedGame):
+            from gamec._analyses.check_unvalued import check_unvalued
+
+            return Report(check_unvalued(self._game))
         return Report(check(self._problem))
 
     def derive(self, numeric: str | Sequence[str] = (), *, time_limit: float | None = 60) -> Derivation:

@@ -86,13 +86,13 @@ def _resized(game: CompiledGame, form: ClosedForm, turn: int) -> CompiledGame:
     return game.with_params(changes) if changes else game
 
 
-def _drawn(game: CompiledGame, form: ClosedForm, random: np.random.Generator) -> CompiledGame | None:
+def _drawn(game: CompiledGame, form: ClosedForm, random: np.random.Generator, spread: float) -> CompiledGame | None:
     centre = point_of(game)
     for draw in range(_DRAWS):
         tables = dict(centre.tables)
         for table in _symbolic_tables(form):
             layout, values = tables["param", table.name]
-            moved = values * np.exp(_SPREAD * _SHRINKING**draw * random.standard_normal(len(values)))
+            moved = values * np.exp(spread * _SHRINKING**draw * random.standard_normal(len(values)))
             tables["param", table.name] = layout, rounded(moved) if len(moved) <= _QUOTED else moved
         point = Values(tables)
         if all(holds(condition, point) for condition in (*form.conditions, *form.assumed)):
@@ -105,10 +105,10 @@ def samples(game: CompiledGame, form: ClosedForm) -> Iterator[CompiledGame]:
     """Seeded, and within the conditions."""
     random = np.random.default_rng(0)
     for turn in range(_SAMPLES if form.game.params else 0):
-        found = None
+        found, spread = None, _SPREAD * (1 if form.is_proved else 1 + turn)  # local conditions fail far away
         with suppress(GameError):
-            found = _drawn(_resized(game, form, turn), form, random)
-        if found := found or _drawn(game, form, random):
+            found = _drawn(_resized(game, form, turn), form, random, spread)
+        if found := found or _drawn(game, form, random, spread):
             yield found
 
 

@@ -17,6 +17,7 @@ from gamec.compiler.closed_form.writing import Writer
 from gamec.compiler.symbolic.formulas import Formula
 
 _LONGEST_STEP = 400  # names and numbers, multiplied out: nobody follows a longer line
+_LONGEST_SYSTEM = 5000
 
 
 def write(record: DerivationRecord, form: ClosedForm, writer: Writer, numeric: Sequence[str]) -> None:
@@ -64,7 +65,7 @@ def write_statics(record: DerivationRecord, form: ClosedForm, writer: Writer) ->
 
 
 def write_failure(record: DerivationRecord, failure: Failure) -> None:
-    if failure.game is not None:
+    if failure.game is not None and sum(map(size, failure.system)) <= _LONGEST_SYSTEM:
         writer = Writer(failure.game, failure.point)
         with suppress(NoClosedForm):
             record.equations = [writer.equation(Equation(left, sympy.S.Zero)) for left in failure.system]

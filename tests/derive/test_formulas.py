@@ -166,6 +166,45 @@ def test_what_has_no_closed_form_says_why(text, reason, left):
     assert reason in found.message and found.equations == left
 
 
+@pytest.mark.parametrize(
+    ("name", "certificate"),
+    [
+        ("stackelberg", "proved"),
+        ("leader_and_followers", "proved"),
+        ("supply_chain", "proved"),
+        ("research", "numeric"),
+    ],
+)
+def test_stages_are_proved_only_if_every_regime_that_a_deviation_reaches_is_examined(name, certificate):
+    assert gamec.loads(text_of(name)).derive().certificate == certificate
+
+
+def test_a_better_move_in_another_regime_is_noticed():
+    """Beside y = (a - x) / 2 > 0 the leader's best is x = 1; beyond x = a, where y = 0, it may earn more."""
+    text = """param a = 2
+    param h = 1
+    leader first { var x in [0, 9]  maximize h * x - x^2 / 10 + 2 * (h - 0.2) * y }
+    player second { var y >= 0  maximize (a - x - y) * y }"""
+    found = gamec.loads(text).derive()
+    assert found.variables == {"x": "5 * h", "y": "0"} and found.certificate == "numeric"
+    found = gamec.loads(text, {"a": 4}).derive()
+    assert found.variables["x"] == "1" and found.certificate == "numeric"
+
+
+def test_rows_that_merely_touch_are_slack():
+    text = """param a = 30
+    param k = 20
+    player one { var x >= 0  maximize (a - x - y) * x  subject to x <= k / 2 }
+    player two { var y >= 0  maximize (a - x - y) * y  subject to y <= k / 2 }
+    shared sum: x + y <= k"""
+    found = gamec.loads(text).derive()
+    assert found.variables["x"] == "a / 3" and "3 * k >= 2 * a" in found.conditions
+
+
+def test_an_array_with_a_zero_is_not_taken_to_be_positive():
+    assert "c[i] >= 0 for i in F" in gamec.loads(text_of("unequal_costs"), {"c": [0, 1, 2, 3]}).derive().assumed
+
+
 def test_a_local_optimum_is_never_called_proved():
     found = gamec.loads("param a = 3\nplayer f { var x in [-1.5, 2]  maximize x^3 / 3 - a * x / 3 }").derive()
     assert found.certificate != "proved"
