@@ -13,7 +13,7 @@ from gamec.backends.certify.rule import add_multipliers, decide
 from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.verdict import Certificate, Gains
-from gamec.backends.stages.deviations import Examination, Finding
+from gamec.backends.stages.deviations import MANY_MOVERS, Examination, Finding
 from gamec.backends.stages.mpec.optimum import Optimum, own_multipliers
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
@@ -93,7 +93,14 @@ class Judge:
             z, is_stationary = self._with_multipliers(stage, z)
             found.duals[order.rows(stage)] = order.split(z)[1][order.rows(stage)]
             examination = Examination(subgames, stage, self._polished(stage + 1, z), self.optima)
-            findings += map(examination.of, order.movers(stage))
+            for mover in order.movers(stage):
+                findings.append(examination.of(mover))
+                if (
+                    len(order.movers(stage)) > MANY_MOVERS
+                    and findings[-1].excess(settings.tol) > 1
+                    and not settings.atol
+                ):
+                    break
             self._check_prices(stage, found, gains, is_stationary, settings)
             if any(not finding.excess(settings.tol) <= 1 for finding in findings) and settings.atol is None:
                 break
@@ -107,6 +114,10 @@ class Judge:
         found.notes = [] if found.by_gap else found.notes
         known, found.duals = found.duals, np.nan_to_num(found.duals)
         decide(problem, found, gains, settings).duals = known
+        examined = {finding.mover for finding in findings}
+        if not found.accepted:  # those who were not reached, and have no move in the last stage, have no known gain
+            idle = {m.player for k in range(order.last) for m in order.movers(k)} - {m.player for m in examined}
+            found.gains[[player for player in idle if not self._moves_last[player]]] = np.nan
         if found.accepted:
             self.warnings = explain(order, found, findings, rivalled, is_last_proved)
         elif worst:

@@ -23,8 +23,7 @@ from gamec.compiler.graph.rounding import EPSILON
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import seconds_left
 
-NESTED_TRIALS = 6000  # within the subgame after one trial move, shared among the stage's movers
-_MANY_MOVERS = 12  # beyond it, the joint problem of each would take too long
+MANY_MOVERS = 12  # beyond it, the joint problem of each would take too long
 _SCATTERED = 24  # moves for each variable, of a mover who has several
 _LOCAL_SEARCHES = 8
 _FINALISTS = 4
@@ -60,7 +59,7 @@ class Examination:
         self._stage, self._tol, self._rng = stage, subgames.run.settings.tol, np.random.default_rng(0)
         self._count = len(self._order.movers(stage))
         self._regime = subgames.elimination and Regime(self._order, subgames.elimination, stage, z)
-        self._allowance = ALLOWANCE / max(sum(len(self._order.movers(k)) for k in range(self._order.last)), 1)
+        self._allowance = ALLOWANCE / subgames.early_movers
         self._pivoting: Pivoting | None = None
         self._others: Floats | None = None
         self._vouched = np.empty(0)  # the joint problem's best path, whose last stage is certified already
@@ -71,7 +70,7 @@ class Examination:
             proof = "the payoff is concave, and no move changes which later bounds bind"
             return Finding(mover, bound.gain, bound.size, proof=proof)
         self._subgames.allow(self._allowance)
-        depth = self._subgames.depth_within(self._stage + 1, NESTED_TRIALS / self._count)
+        depth = self._subgames.depth_for_trials(self._stage)
         if regime and not known and (found := self._by_pivoting(regime, mover)):
             return found
         joint = known or self._enumerated(mover)
@@ -86,9 +85,7 @@ class Examination:
         return Finding(mover, np.nan, doubt=doubt)
 
     def _scan(self, mover: Mover, depth: int) -> Scan:
-        subgames = self._subgames
-        later = partial(subgames.settle, self._stage + 1, depth=depth)
-        return Scan(self._order, mover, subgames.ledger(mover), self._z[None], later, subgames.work, np.ones(1, bool))
+        return Scan(self._subgames, mover, self._z[None], depth, is_valid=np.ones(1, dtype=bool))
 
     def _by_pivoting(self, regime: Regime, mover: Mover) -> Finding | None:
         if not Pivoting.applies(regime, mover):
@@ -110,7 +107,7 @@ class Examination:
         return Run(run.problem, replace(run.settings, start=self._order.split(self._z)[0], options={}), options)
 
     def _enumerated(self, mover: Mover) -> Optimum | None:
-        if self._count > _MANY_MOVERS or not has_joint_form(self._order, mover):
+        if self._count > MANY_MOVERS or not has_joint_form(self._order, mover):
             return None
         return enumerated(Levels(self._subgames, mover, self._z), self._quiet_run(mover))
 
@@ -135,7 +132,11 @@ class Examination:
         if hoped is not None:  # among several movers, none gets to choose the equilibrium that follows
             guess = np.where(order.stage_of > self._stage, self._z, hoped.z)
             tried += hoped if is_lone else scan.attempt(guess, np.zeros(1, dtype=np.intp))
-        if (found := self._best(mover, tried, sizes)) is None:
+        found = self._best(mover, tried, sizes)
+        if found is None and joint and joint.is_searched and hoped is not None and is_lone:
+            # The joint search stands in for a scan that was misled, as it is where the followers have no multipliers.
+            found = self._best(mover, hoped, sizes)
+        if found is None:
             return None
         if scan.unsolved and not is_settled:
             unsolved = np.array(scan.unsolved)
@@ -183,10 +184,10 @@ class Examination:
 
     def _tried(self, mover: Mover, scan: Scan, *, has_joint: bool) -> Tried:
         subgames, count = self._subgames, len(mover.own)
-        along = partial(scan.along_variables, subgames.lengths, subgames.limit, tiers=trials.TIERS)
+        along = partial(scan.along_variables, tiers=trials.TIERS)
         tried = along() if count else self._as_trials(scan, scan.paths)
         if count > 1 or (count and len(mover.rows)):
-            starts = scan.scattered(subgames.lengths, _SCATTERED * min(count, _LOCAL_SEARCHES), self._rng)
+            starts = scan.scattered(_SCATTERED * min(count, _LOCAL_SEARCHES), self._rng)
             tried += starts
             if not subgames.work.is_over(subgames.limit):
                 tried += self._local_optima(mover, scan, tried)

@@ -88,7 +88,7 @@ class _Stage:
         self.patience = _PATIENCE[stage < order.last]
 
     def may_go_on(self) -> bool:
-        return self._work.done < self._work.cap
+        return not self._work.is_over(self._work.cap)
 
     def _axes(self, count: int) -> Floats:
         axes = np.zeros((count, len(self.unknowns), self._order.size))

@@ -78,22 +78,22 @@ class LastStage:
         read = order.problem.size + np.flatnonzero(order.is_early_row & order.problem.program.is_read)
         return system.freezing(read, z[read]) if len(read) else system
 
-    def by_newton(self, z: Floats) -> Floats | None:
+    def by_newton(self, z: Floats, *, is_one_of_many: bool = False) -> Floats | None:
         """A point that meets the KKT conditions. z may lack its kinks."""
-        point = self._solution(self.system(z), z)
+        point = self._solution(self.system(z), z, max(self.failures, 3 * _PATIENCE * is_one_of_many))
         self.failures += point is None
-        return point.z if point else None
+        return point.z.copy() if point else None
 
-    def _solution(self, system: Complementarity, z: Floats) -> Point | None:
+    def _solution(self, system: Complementarity, z: Floats, failures: int) -> Point | None:
         """Failing is slow, and common where some histories leave no equilibrium: patience wears thin."""
-        start, steps = None, max(_LEAST_STEPS, _MOST_STEPS // (1 + self.failures))
-        for start in islice(self._starts(system, z), 2 if self.failures < 3 * _PATIENCE else 1):
+        start, steps = None, max(_LEAST_STEPS, _MOST_STEPS // (1 + failures))
+        for start in islice(self._starts(system, z), 2 if failures < 3 * _PATIENCE else 1):
             if self._is_solution(start):
                 return _polished(system, start)
             point, solved = finished(_cut_short(local_solution(system, start), start, steps))
             if solved and self._is_solution(point):
                 return point
-        if start is None or self.failures >= _PATIENCE:
+        if start is None or failures >= _PATIENCE:
             return None
         system.rescale(start)
         point, solved = finished(homotopy(system, start, steps=80))

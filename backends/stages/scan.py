@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -13,15 +14,27 @@ from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-Continuation = Callable[[Floats], tuple[Floats, Bools]]  # the paths with the later stages solved, and where they are
-
 GAIN_ULPS = 64  # rounding errors that the later stages' solution may put into a gain
 _ROW_ULPS = 16
-_UNMOVED = 1e-14  # relative: a reaction this small is what solving again leaves
+_UNMOVED = 3e-14  # in units, for each unit moved: a reaction this small is what solving again leaves
+_MOST_BLUR = 1e-8  # in units, however far the move
 _ROUNDS = 20  # each cuts an interval to an eighth, so that a kink is found to rounding
 _SWITCH_ROUNDS = 3
-_OVERTIME = 5e8  # of work, for closing in on the best move
 _NARROWEST = 1e-15
+
+
+class Later(Protocol):
+    """What solves the later stages."""
+
+    order: Order
+    work: Work
+    lengths: Floats
+    limit: float  # on the work of the present search
+    overtime: float
+
+    def ledger(self, mover: Mover) -> Ledger: ...
+
+    def settle(self, stage: int, z: Floats, depth: int) -> tuple[Floats, Bools]: ...
 
 
 @dataclass
@@ -49,11 +62,10 @@ class Tried:
 class Scan:
     """`is_valid` marks the paths that meet the mover's rows. From any other, every move that does is an improvement."""
 
-    def __init__(
-        self, order: Order, mover: Mover, ledger: Ledger, paths: Floats, later: Continuation, work: Work,
-        is_valid: Bools | None = None,
-    ) -> None:  # fmt: skip
-        self.order, self._mover, self._ledger, self._later, self._work = order, mover, ledger, later, work
+    def __init__(self, later: Later, mover: Mover, paths: Floats, depth: int, is_valid: Bools | None = None) -> None:
+        self.order = order = later.order
+        self._later, self._mover, self._depth, self._work = later, mover, depth, later.work
+        self._ledger = ledger = later.ledger(mover)
         self.paths, self.base = paths, ledger.at(paths, paths)
         self._noise = noise_of(order, mover.stage + 1)
         is_defined = np.isfinite(self.base.terms).all(axis=1)
@@ -65,10 +77,16 @@ class Scan:
     def judge(self, z: Floats, paths: Ints, is_solved: Bools, *, with_rows: bool = True) -> Tried:
         """Trials whose later stages are solved already, each against one of the paths."""
         base = self.paths[paths]
-        is_same = (np.abs(z - base) <= _UNMOVED * np.abs(base)) & (self.order.stage_of > self._mover.stage)
-        z = np.where(is_same, base, z)
+        units, own = np.maximum(np.abs(base), self._later.lengths), self._mover.own
+        leaps = np.divide(
+            np.abs(z - base)[:, own], units[:, own], where=units[:, own] > 0, out=np.zeros((len(z), len(own)))
+        )
+        blur = units * np.minimum(_UNMOVED * leaps.max(axis=1, keepdims=True, initial=1.0), _MOST_BLUR)
+        cleaned = np.where(np.abs(z - base) <= blur, base, z)
+        cleaned = np.where((np.abs(cleaned) <= blur) & (cleaned != base), 0.0, cleaned)
+        cleaned = np.where(self.order.stage_of > self._mover.stage, cleaned, z)
         self._work.add(self._ledger.plan, len(z), times=4)
-        account = self._ledger.at(z, base)
+        account = self._ledger.at(cleaned, base)
         gain, errors = account.gain_over(self.base[paths])
         is_met = account.meets_rows(_ROW_ULPS * self._noise, self._excused[paths]) | (not with_rows)
         gain = np.where(is_solved & is_met, gain, np.nan)
@@ -78,27 +96,28 @@ class Scan:
 
     def attempt(self, z: Floats, paths: Ints, *, with_rows: bool = True) -> Tried:
         """z holds the moves, and a guess of the later stages."""
-        found, is_solved = self._later(trials.allowed(self.order, self._mover, z.copy()))
+        found, is_solved = self._later.settle(
+            self._mover.stage + 1, trials.allowed(self.order, self._mover, z.copy()), self._depth
+        )
         return self.judge(np.where(is_solved[:, None], found, z), paths, is_solved, with_rows=with_rows)
 
-    def scattered(self, lengths: Floats, count: int, rng: np.random.Generator) -> Tried:
-        moves = trials.scattered(self.order, self._mover, self.paths, lengths, count, rng)
+    def scattered(self, count: int, rng: np.random.Generator) -> Tried:
+        moves = trials.scattered(self.order, self._mover, self.paths, self._later.lengths, count, rng)
         paths = np.repeat(np.arange(len(self.paths)), count)
         z = self.paths[paths]
         z[:, self._mover.own] = moves.reshape(len(z), -1)
         return self.attempt(z, paths)
 
-    def along_variables(
-        self, lengths: Floats, limit: float, *, tiers: int = 1, hints: Floats | None = None, also: Floats | None = None
-    ) -> Tried:
-        """The best move of each variable alone, path by path. `limit` is on the work; more tiers look closer.
+    def along_variables(self, *, tiers: int = 1, hints: Floats | None = None, also: Floats | None = None) -> Tried:
+        """The best move of each variable alone, path by path. More tiers look closer.
 
         The later stages start from `hints`, and the values in `also` are tried as well.
         """
         is_thorough, lines = tiers > 1, _Lines(self, self._mover.own, self.paths if hints is None else hints)
+        limit = self._later.limit
         for tier in range(tiers):
             began = self._work.done
-            values = trials.ladder(self.order, self._mover, self.paths, lengths, tier)
+            values = trials.ladder(self.order, self._mover, self.paths, self._later.lengths, tier)
             if also is not None:
                 values = np.concatenate([values, also[:, self._mover.own, None]], axis=2)
             lines.add_ladder(values.reshape(lines.count, -1))
@@ -108,7 +127,7 @@ class Scan:
             lines.retry_unsolved(lambda: not self._work.is_over(limit))
         for turn in range(_ROUNDS):
             is_seeking = is_thorough and not self._work.is_over(limit)
-            if is_thorough and turn >= _SWITCH_ROUNDS and self._work.is_over(limit + _OVERTIME):
+            if is_thorough and turn >= _SWITCH_ROUNDS and self._work.is_over(self._later.overtime):
                 break
             if not lines.refine(6 if is_seeking else 2, turn < (_SWITCH_ROUNDS if is_seeking else 1), is_seeking):
                 break
@@ -181,7 +200,11 @@ class _Lines:
         return order[np.searchsorted(self._line, np.arange(self.count))]
 
     def best(self) -> Tried:
-        return self.tried[self._leaders()]
+        """A move that is as good but for rounding is taken if it is far shorter: a plateau must not lead far away."""
+        tried, leaders, lengths = self.tried, self._leaders(), np.abs(self._value - self._origin[self._line])
+        order = np.lexsort((lengths, ~(tried.gain >= tried.surplus[leaders][self._line]), self._line))
+        nearest = order[np.searchsorted(self._line, np.arange(self.count))]
+        return tried[np.where(2 * lengths[nearest] < lengths[leaders], nearest, leaders)]
 
     def refine(self, most: int, at_switches: bool, is_wary: bool) -> bool:
         """Tries values in the intervals of each line that promise most. Whether there were any."""

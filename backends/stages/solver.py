@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -14,13 +14,13 @@ from gamec.backends.driver import Observer, Outcome, drive
 from gamec.backends.methods.auto import MAX_ITER
 from gamec.backends.stages import trials
 from gamec.backends.stages.certificate import Judge
-from gamec.backends.stages.deviations import NESTED_TRIALS
 from gamec.backends.stages.mpec.levels import Levels, has_joint_form
 from gamec.backends.stages.mpec.optimum import enumerated, searched
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.subgames import ALLOWANCE, BLURRED, Subgames
 from gamec.dsl.array_types import Floats
+from gamec.grammar.deadline import seconds_left
 
 _RESTARTS = 3
 _ROUNDS = 60  # of best responses from one start: on a kink they converge only linearly
@@ -111,7 +111,7 @@ class _Solver:
     def _in_turn(self, z: Floats) -> Iterator[Iterate]:
         """The first stage's best responses, each round followed by Newton's method."""
         order, subgames, first = self._order, self._subgames, self._order.variables(0)
-        depth = subgames.depth_within(1, NESTED_TRIALS / max(len(order.movers(0)), 1)) + 1
+        depth = subgames.depth_for_trials(0) + 1
         farthest = _RUNAWAY * np.maximum(np.abs(z), subgames.lengths)[first]
         shortest, idle, most_refused = np.inf, 0, len(self._refused) + _REFUSALS
         for _ in range(_ROUNDS):
@@ -167,7 +167,8 @@ class _Solver:
             run.evaluations["payoff"] += optimum.count
             best = optimum.best or optimum.nearest
             x, duals = (best.x, best.duals) if best else (run.start, None)
-            if optimum.best and not (optimum.is_global or optimum.failure or optimum.stopped):
+            has_time = seconds_left(with_grace=False) > time.perf_counter() - run.began  # for a second certificate
+            if optimum.best and has_time and not (optimum.is_global or optimum.failure or optimum.stopped):
                 yield from self._sharpened(self._order.path(x, optimum.best.duals))
             yield Iterate(x, duals, is_step=False, check=not optimum.stopped)
             if optimum.interrupted:
@@ -193,9 +194,8 @@ class _Solver:
         if self._order.is_opaque or not len(mover.own):
             return [z]
         subgames.allow(ALLOWANCE / 4)
-        later = partial(subgames.settle, 1, depth=subgames.depth_within(1, NESTED_TRIALS))
-        scan = Scan(self._order, mover, subgames.ledger(mover), z[None], later, subgames.work)
-        tried = scan.along_variables(subgames.lengths, subgames.limit, tiers=trials.TIERS)
+        scan = Scan(subgames, mover, z[None], subgames.depth_for_trials(0))
+        tried = scan.along_variables(tiers=trials.TIERS - 1)
         seeds = list(tried.z[np.argsort(tried.surplus)[-_RESTARTS:]])
         subgames.measure_at(seeds[-1])
         return seeds

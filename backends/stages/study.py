@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
-from gamec.backends.stages.deviations import NESTED_TRIALS
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.regimes import Regime
 from gamec.backends.stages.scan import Scan
@@ -38,8 +35,8 @@ class Study:
         """The mover's gain from each value once the later stages have reacted, or NaN; and where its rows allow it."""
         subgames, paths = self._subgames, np.zeros(len(values), dtype=np.intp)
         subgames.allow(ALLOWANCE / 4)
-        later = partial(subgames.settle, mover.stage + 1, depth=subgames.depth_within(mover.stage + 1, NESTED_TRIALS))
-        scan = Scan(self.order, mover, subgames.ledger(mover), self._z[None], later, subgames.work, np.ones(1, bool))
+        depth = subgames.depth_for_trials(mover.stage)
+        scan = Scan(subgames, mover, self._z[None], depth, is_valid=np.ones(1, dtype=bool))
         z = np.tile(self._z, (len(values), 1))
         z[:, variable] = values
         tried = scan.attempt(z, paths, with_rows=False)

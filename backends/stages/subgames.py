@@ -5,8 +5,6 @@ First-order conditions give a candidate. Then its movers search for a better mov
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from gamec.backends.core.run import Run
@@ -21,14 +19,18 @@ from gamec.compiler.intervals.ranges import Ranges
 from gamec.dsl.array_types import Bools, Floats
 
 ALLOWANCE = 1.5e9  # of work, for one search of a whole game: a few seconds
+_LEAST_OVERTIME = 3e7
+_RESCUE_TRIALS = 500  # for one path of many
 _DENSE = 120  # unknowns of the last stage, up to which many paths are solved together
 _DENSE_FEW = 700  # and up to which a few are, for the slopes of an earlier stage
 _ROUNDS = 12  # of best responses within a subgame
 _TRIALS = 25  # about so many values of each variable are tried within a subgame
 _SCATTERED = 12  # moves for each variable, of a mover who has several
-_SLOW_FAILURES = 4  # of the solvers that take one path at a time, in one search
+_SLOW_FAILURES = 3  # of the solvers that take one path at a time, in one search
 _RESCALINGS = (0.3, 0.1, 3.0, 1e-2, 30.0, 1e-4, 1e4, 1e-9, 1e9)  # of a guess outside the domain
 _SLOW_WORK = 1e6
+_NESTED_TRIALS = 6000  # within the subgame after one trial move
+_FEW_STAGES = 6
 _CAREFUL_TRIALS = 1e5  # for one subgame that decides a verdict
 BLURRED = 1e-5  # in units: how well a search by values places a smooth peak
 _SAME, _DISTINCT = 1e-6, 1e-3  # in units
@@ -56,8 +58,9 @@ class Subgames:
 
     def allow(self, work: float) -> None:
         """Begins a search. Past its limit, what Newton's method cannot solve stays unsolved."""
-        self.limit, self._failures, self.last_stage.failures = self.work.done + work, 0, 0
-        self.work.cap = self.limit + ALLOWANCE
+        self.limit, self._failures = self.work.done + work, 0
+        self.overtime = self.limit + max(work, _LEAST_OVERTIME)  # for closing in on what has been found
+        self.work.cap = self.overtime + ALLOWANCE / 4
 
     def ledger(self, mover: Mover) -> Ledger:
         if mover not in self._ledgers:
@@ -77,6 +80,16 @@ class Subgames:
                 break
             depth += 1
         return depth
+
+    def depth_for_trials(self, stage: int) -> int:
+        """At which the later stages are solved after a trial move in this one. All the early movers share the work."""
+        order = self.order
+        sharing = len(order.movers(stage)) if order.last <= _FEW_STAGES else self.early_movers * order.last
+        return self.depth_within(stage + 1, _NESTED_TRIALS / max(sharing, 1))
+
+    @property
+    def early_movers(self) -> int:
+        return max(1, sum(len(self.order.movers(stage)) for stage in range(self.order.last)))
 
     def distance(self, first: Floats, second: Floats) -> Floats:
         """Between the strategies, in units."""
@@ -133,7 +146,11 @@ class Subgames:
             if self._failures >= _SLOW_FAILURES or (self.work.is_over(self.limit) and not is_only_way):
                 break
             self.work.done += _SLOW_WORK * (100 if order.is_opaque else 1) + 1e3 * order.size
-            found = None if order.is_opaque else self.last_stage.by_newton(z[path])
+            found = (
+                None
+                if order.is_opaque
+                else self.last_stage.by_newton(z[path], is_one_of_many=len(z) > 1 and not is_only_way)
+            )
             if found is None and order.is_opaque:
                 certificate = self.last_stage.by_any_method(z[path])
                 found = order.path(certificate.x, certificate.duals) if certificate else None
@@ -158,6 +175,9 @@ class Subgames:
             is_hopeless[~is_solved] = is_undefined | ~self.may_be_feasible(stage, failed)
         # The limit on work ends only the rescue of failures: a stationary point must never pass unexamined for it.
         may_rescue = not self.work.is_over(self.limit) and (depth >= 0 or stage == order.last)
+        may_rescue &= len(z) == 1 or _TRIALS * len(order.variables(stage)) <= _RESCUE_TRIALS
+        # A concave last stage that fails most likely has no way to meet its rows, which no search will mend.
+        may_rescue &= not (stage == order.last and len(order.rows(stage)) and len(z) > 1 and order.is_last_concave)
         at = np.flatnonzero(np.where(is_solved, min(depth, self.depth_needed(stage)) > 0, may_rescue & ~is_hopeless))
         if len(at):
             z[at], is_solved[at] = self._in_turn(stage, z[at], is_solved[at], depth, guess[at])
@@ -167,12 +187,12 @@ class Subgames:
 
     def confirmed(self, stage: int, z: Floats) -> Floats | None:
         """One path settled with care, whose last stage has passed the certificate."""
-        order, limit = self.order, self.limit
+        order, limits = self.order, (self.limit, self.overtime)
         self.allow(ALLOWANCE / 4)
         try:
             paths, (is_solved,) = self.settle(stage, z[None], self.depth_within(stage, _CAREFUL_TRIALS))
         finally:
-            self.limit = limit
+            self.limit, self.overtime = limits
         z = paths.ravel()
         if is_solved and self.last_stage.certify(*order.split(z), self.last_stage.strict).accepted:
             return z
@@ -219,7 +239,7 @@ class Subgames:
             is_solved[live] = is_still & is_valid & (is_exact | self._search_suffices(stage))
             # A later stage that went elsewhere leaves this one's conditions to be met again.
             z[live], is_going = after, ~is_still | (is_valid & ~is_solved[live] & self.differ(after, before))
-            if not len(live := live[is_going]) or self.work.is_over(self.limit + ALLOWANCE / 4):
+            if not len(live := live[is_going]) or self.work.is_over(self.overtime):
                 break
             z[live], is_stationary[live] = self.polish(stage, z[live], [old[live] for old in seen])
             seen.append(np.where(is_stationary[:, None], z, np.nan))
@@ -239,16 +259,15 @@ class Subgames:
         self, stage: int, z: Floats, depth: int, tiers: int, guess: Floats | None = None
     ) -> tuple[Floats, Bools]:
         """Each mover in turn takes the best move that it finds. Also whether the paths then meet the stage's rows."""
-        later = partial(self.settle, stage + 1, depth=depth - 1)
-        found, is_whole = later(z)
+        found, is_whole = self.settle(stage + 1, z, depth - 1)
         z, is_met = np.where(is_whole[:, None], found, z), np.ones(len(z), dtype=bool)
         for mover in (mover for mover in self.order.movers(stage) if len(mover.own)):
-            scan = Scan(self.order, mover, self.ledger(mover), z, later, self.work)
+            scan = Scan(self, mover, z, depth - 1)
             scan.is_valid &= is_whole
-            tried, count = scan.along_variables(self.lengths, self.limit, tiers=tiers, also=guess), len(mover.own)
+            tried, count = scan.along_variables(tiers=tiers, also=guess), len(mover.own)
             best = tried[np.arange(len(z)) * count + tried.surplus.reshape(-1, count).argmax(axis=1)]
             if count > 1:
-                tried = scan.scattered(self.lengths, _SCATTERED * count, self._rng)
+                tried = scan.scattered(_SCATTERED * count, self._rng)
                 others = np.arange(len(z)) * _SCATTERED * count + tried.surplus.reshape(len(z), -1).argmax(axis=1)
                 best = (best + tried[others])[np.arange(len(z)) + len(z) * (tried.surplus[others] > best.surplus)]
             is_moving = best.surplus > np.where(scan.is_valid, 0.0, -np.inf)

@@ -13,7 +13,7 @@ from gamec.backends.certify.nearby import without_vanished
 from gamec.backends.core.run import Run
 from gamec.backends.core.starts import central_point
 from gamec.backends.core.verdict import Certificate
-from gamec.backends.stages.last_stage import STRICTER, LastStage
+from gamec.backends.stages.last_stage import SOLVED, STRICTER, LastStage
 from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.subgames import ALLOWANCE
 from gamec.dsl.array_types import Floats
@@ -131,4 +131,11 @@ class Responses:
 
     def _newton(self, z: Floats) -> Response | None:
         found = self.last_stage.by_newton(z)
-        return None if found is None else self.described(found)
+        if found is None:
+            return None
+        # What is left of a flow that should be 0 would earn much under a huge toll.
+        problem, x = self.levels.problem, found[: self.levels.problem.size]
+        for bound in (problem.lower, problem.upper):
+            is_on = ~self.levels.order.is_early & (np.abs(x - bound) <= SOLVED * self.levels.units)
+            x[is_on] = bound[is_on]
+        return self.described(found)

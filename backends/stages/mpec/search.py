@@ -13,6 +13,7 @@ from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.mpec.pieces import Scaled
 from gamec.backends.stages.mpec.responses import Care, Response, Responses
 from gamec.dsl.array_types import Floats
+from gamec.grammar.deadline import seconds_left
 
 FULL_SPACE = 200  # the most unknowns for which dense local searches pay
 _RELAXED = 90  # unknowns, up to which the relaxed problem's extra rows are affordable
@@ -20,7 +21,8 @@ _WALKED_AT_ONCE = 24  # larger games have so many kinks that it pays to pass ove
 _LARGE = 5000  # unknowns, beyond which the followers are not solved from fresh starts
 _STARTS = 8
 _SPOT_CHECKS = 6
-_NEAR = 1e-5  # in units
+_NEAR = 1e-6  # of the leader's scale
+_RESERVE = 0.25  # of a time limit, left to the certificate once there is an optimum for it
 _LEAP_EVALUATIONS = 15_000  # after which only the usual leaps are made
 _HOPS = 48
 _FAILURES = 25  # after which leaps are a better use of the time than samples
@@ -53,8 +55,14 @@ class LeaderSearch:
         self.accept(response)
         self.check_limits()
 
-    def check_limits(self) -> None:
+    def _check_time(self) -> None:
         self._run.check_time()
+        limit = self._run.settings.time_limit
+        if limit is not None and self.has_optimum and seconds_left(with_grace=False) < _RESERVE * limit:
+            raise Stop(f"the time limit of {limit:g} s was near")
+
+    def check_limits(self) -> None:
+        self._check_time()
         if (limit := self._run.settings.max_evals) is not None and self.count >= limit:
             raise Stop(f"the limit of {limit} evaluations was reached")
 
@@ -91,15 +99,19 @@ class LeaderSearch:
     def _mended_best(self) -> Response | None:
         """Where the followers have no multipliers, Newton's method only tends to their equilibrium."""
         best = self.best
-        if best and not self.responses.passes(best) and (mended := self.responses.mended(best)):
-            units = _NEAR * np.maximum(np.abs(mended.x), self._levels.units)
-            if (np.abs(best.x - mended.x) <= units).all():
-                self.found = [other for other in self.found if (np.abs(other.x - mended.x) > units).any()] + [mended]
+        if best and not self.responses.passes(best) and (mended := self._mended(best)):
+            self.found = [other for other in self.found if other.rank > mended.rank] + [mended]
         return self.best
 
+    def _mended(self, response: Response) -> Response | None:
+        """A certified response that is all but the same to the leader."""
+        mended = self.responses.mended(response)
+        near = _NEAR * self._levels.scale(response.x, response.duals)
+        return mended if mended and not mended.excess and abs(mended.loss - response.loss) <= near else None
+
     def _agrees(self, response: Response) -> bool:
-        self._run.check_time()
-        return self.responses.passes(response)
+        self.check_limits()
+        return self.responses.passes(response) or self._mended(response) is not None
 
     def _explore(self, seeds: Sequence[Floats]) -> None:
         for z in seeds:
@@ -251,7 +263,7 @@ class LeaderSearch:
 
     def _on_evaluation(self) -> None:
         self._evaluations += 1
-        self._run.check_time()
+        self._check_time()
 
     def _best_on_piece(self, scaled: Scaled, sides: Floats) -> Response | None:
         return self.responses.near(self._levels.to_followers(scaled.best_on_piece(sides, 100)))

@@ -257,3 +257,16 @@ def test_refusals_say_where_and_why(text, words):
     with pytest.raises(gamec.GameError, match=words) as error:
         gamec.loads(text).solve()
     assert error.value.line
+
+
+def test_a_huge_toll_earns_nothing_on_what_rounding_leaves_of_a_flow():
+    # Each trip pays up to its free alternative: 8 - 3 = 2 t[1], and 6 - 2 = t[3]^2.
+    game = gamec.loads("""
+        leader l { var t[1..3] >= 0  maximize t @ y[3..5] }
+        player f {
+            var y[1..5] >= 0
+            minimize 8 * y[1] + 6 * y[2] + (3 + 2 * t[1]) * y[3] + (4 + 2 * t[2]) * y[4] + (2 + t[3]^2) * y[5]
+            subject to y[1] + y[3] + y[4] == 1
+            subject to y[2] + y[5] == y[4] + 1
+        }""")
+    assert game.solve(options={"starts": 2}).payoffs["l"] == approx(4.5)
