@@ -150,7 +150,7 @@ class _Search:
                 magnitudes, limits, wanted, is_near = self._judged(probe, distances)
             else:
                 strides.take_back(moves)
-        distances = np.where(np.log10(distances) < -_FURTHEST, limits, distances)
+        distances = np.where(self._is_drawn & (np.log10(distances) < -_FURTHEST), limits, distances)
         is_found = (np.abs(np.log10(distances)) <= _FURTHEST) & (np.isfinite(limits) | is_near | strides.has_turned)
         if (is_small := is_near & (distances < 10**_TOO_SHORT * limits)).any():
             # A slope may have turned because of the others, while this variable is still too small to be felt.
@@ -187,7 +187,7 @@ class _Search:
             is_spent = is_regular & (excess < _TOO_SHORT) & (change < _WITHIN_REACH * self._constants[:count])
             is_near = np.where(is_dwarfed, ~is_spent, is_near)
         is_levelled = (excess < _TOO_SHORT) & (np.abs(outwards) < _LEVELLED * self._constants[:count])
-        is_beyond = ~is_near & (has_passed | (is_levelled & is_regular))
+        is_beyond = ~is_near & (has_passed | (is_levelled & is_regular & self._is_drawn))
         may_grow = ~is_near & (np.isfinite(limits) | (self._is_drawn & (change != 0)))
         wanted = np.where((excess > _TOO_LONG) | ((excess < _TOO_SHORT) & may_grow), -excess, 0.0)
         wanted[is_beyond | ~np.isfinite(outwards)] = -np.inf
