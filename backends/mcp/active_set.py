@@ -12,7 +12,7 @@ _EXACT = 1e-15  # the rounding error of a scaled residual
 _CLOSE = 1e-9  # counts as solved: further steps only polish
 _NEAR = 1e-5  # from here on, steps are solved with iterative refinement
 _CONTRACTION = 0.45  # halving is what a line search does against a bound that should be held
-_PROGRESS = 0.8
+_PROGRESS = 0.8  # of the best residual
 _TRIES, _AFFINE_TRIES = 12, 4  # of the line search; with constant slopes, a short step means a wrong active set
 
 
@@ -24,7 +24,7 @@ def active_set(
     patience: int = 3,
     sides: Floats | None = None,
 ) -> Steps:
-    """Gives up after `patience` steps that do not cut the best residual by enough.
+    """Gives up after `patience` steps that do not cut the best residual by a fifth, or by over half after a guess.
 
     `sides` is the first step's active set, if a better one is known: 1 on a lower bound, -1 on an upper one, else 0.
     """

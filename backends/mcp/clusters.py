@@ -11,6 +11,7 @@ from gamec.dsl.array_types import Bools, Floats
 
 _PIVOT_NOISE = 2e-15  # of the terms that a pivot is the sum of
 _AMPLIFIED = 1e4  # in scaled terms: such entries come from small pivots, and must not meet another
+_MOST_ENTRIES = 50  # in a row or column: an unknown with more would fill in, and is better left till last
 _CLUSTER = 8  # unknowns: a larger group that all touch each other is left to sparse LU
 
 
@@ -31,10 +32,14 @@ def clusters_first(matrix: Any, has_pivot: Bools) -> Solve:
 
     sizes = abs(matrix)
     largest = np.maximum(sizes.sum(axis=0), sizes.sum(axis=1))
-    candidates = np.flatnonzero(has_pivot & (largest <= _AMPLIFIED * np.maximum(sizes.diagonal(), 1.0)))
+    degrees = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=len(has_pivot)))
+    is_safe = (largest <= _AMPLIFIED * np.maximum(sizes.diagonal(), 1.0)) & (degrees <= _MOST_ENTRIES)
+    candidates = np.flatnonzero(has_pivot & is_safe)
+    if has_pivot.all() or not len(candidates):
+        return bordered_solver(matrix, sparse_solver)
     labels = connected_components(matrix[candidates][:, candidates], directed=False)[1]
     is_small = np.bincount(labels)[labels] <= _CLUSTER
-    if has_pivot.all() or not is_small.any():
+    if not is_small.any():
         return bordered_solver(matrix, sparse_solver)
     order = np.argsort(labels[is_small], kind="stable")
     gone = candidates[is_small][order]

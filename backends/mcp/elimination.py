@@ -14,8 +14,8 @@ from gamec.compiler.graph.nodes import as_slice
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _HEAVY = 2500  # products in one unknown's elimination, from which it may be part of a dense block
+_HEAVY_SHARE = 0.1  # how full that block must be: BLAS is over ten times faster than a sparse product
 _SYMMETRIC_FROM = 100  # rows, below which the test for symmetry costs more than it saves
-_HEAVY_SHARE = 0.1  # of that block's products: BLAS is faster than sparse products by more than the inverse
 _CORE_TO_BORDER = 3  # with a smaller core, sparse LU of the whole fills in little
 _WEAK = 0.05  # of the border's diagonal: a smaller term is left to the Krylov method
 _PROBES = 4  # enough for an order of magnitude
@@ -44,6 +44,8 @@ class _Block:
 
 
 class Elimination:
+    """The plan for one pattern. The first unknowns are the `variables`, and `is_linking` marks a possible border."""
+
     def __init__(
         self, size: int, rows: Ints, columns: Ints, has_pivot: Bools, variables: int, is_linking: Callable[[], Bools]
     ) -> None:

@@ -21,9 +21,10 @@ _SHALLOW, _DEEP = 0.01, 0.3  # units inside the bounds: from a start that may be
 _STEEP = 10.0  # a scaled residual that shows a start to be too deep for the curvature
 _RETREATS, _RETREAT = 7, 3.0  # from there, or from outside the domain
 _BLOCKED = 0.05  # a first step that is cut to less than this shows that the units are too small
-_ENLARGEMENTS, _GROWN = 3, 3.0
+_ENLARGEMENTS = 3
+_GROWN = 3.0  # a growth of the strategies that leaves the multipliers' step meaningless
 _MOST_GROWTH, _MOST_DUAL_GROWTH = 1e4, 10.0  # a step from an infeasible point overstates the multipliers
-_EARLY, _FAR = 3, 10.0  # steps, and units
+_EARLY, _FAR = 3, 10.0  # only within so many steps, and for a step of so many units, is it worth starting again
 _FINISHED = 1e-11  # a larger residual after the active set's steps shows a wrong guess
 _STALLED, _LAST_PATIENCE = 1e-8, 4  # from this merit on, it is rounding that holds the steps up
 _UNSETTLED = 1e-3  # the share of bounds that may still change sides, where active-set steps can put them right
@@ -139,7 +140,7 @@ class _Progress:
 
 def interior_point(system: Complementarity, start: Point) -> Steps:
     bounds = _Bounds(system)
-    system.rescale(start, evenly=True)
+    system.rescale(start, system.units[: system.strategies], evenly=True)
     if not (state := _first_state(system, bounds, start, _SHALLOW)):
         return start, False
     progress, enlargements, finish_at, fallback = _Progress(state.merit), 0, _FINISH_FROM, None
