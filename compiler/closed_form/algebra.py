@@ -68,7 +68,9 @@ class Algebra:
         if float(digits := f"{value:.12g}") != value and not value.is_integer():
             if (fraction := _simple_fraction(value, _SIMPLE)) is not None:
                 return fraction
-            for unit in (sympy.pi, self.power(sympy.E, ONE), *(self.log(sympy.Integer(k)) for k in (2, 3, 10))):
+            logs = [self.log(sympy.Integer(k)) for k in (2, 3, 10)]
+            bells = [self.power(k * sympy.pi, -ONE / 2) for k in (1, 2)]
+            for unit in (sympy.pi, self.power(sympy.E, ONE), *logs, *bells):
                 if (fraction := _simple_fraction(value / self.point(unit).item(), 1000)) is not None:
                     return fraction * unit
             if abs(value) < _SIMPLE and (square := _simple_fraction(value**2, 1000)) is not None:

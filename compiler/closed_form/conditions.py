@@ -111,12 +111,14 @@ def simplified(conditions: Iterable[Condition], cloud: Cloud) -> list[Condition]
     return sorted(kept, key=lambda condition: (condition.relation == "!=", len(atoms(condition.expr)) == 1))
 
 
-def sizes_needed(game: ScalarGame) -> Iterator[Condition]:
+def sizes_needed(game: ScalarGame, stated: Sequence[Condition]) -> list[Condition]:
     """A model has some variable, so its only family is not empty. Another might be."""
-    for group in game.groups:
-        is_all = all(variable.label.group is group for variable in game.variables)
-        if names(group.size) and not is_all:
-            yield Condition(normal(group.size - 1), ">=", "the set has a member")
+    return [
+        Condition(normal(group.size - 1), ">=", "the set has a member")
+        for group in game.groups
+        if names(group.size) and not all(variable.label.group is group for variable in game.variables)
+        if not any(c.relation != "!=" and (c.expr - group.size).is_negative for c in stated)
+    ]
 
 
 def signs_of_values(game: ScalarGame, facts: Sequence[Condition], cloud: Cloud, unvalued: set[str]) -> list[Condition]:

@@ -83,8 +83,9 @@ def _along(hessian: Matrix, normals: Matrix, algebra: Algebra) -> Matrix:
     """The Hessian on the moves that keep the binding rows, with one variable eliminated for each."""
     while normals:
         row, *normals = normals
-        if (k := next((k for k, entry in enumerate(row) if entry != 0 and algebra.point.sign(entry)), None)) is None:
+        if not (usable := [k for k, entry in enumerate(row) if entry != 0 and algebra.point.sign(entry)]):
             continue
+        k = min(usable, key=[len(names(entry)) for entry in row].__getitem__)  # each name may vanish somewhere
 
         def tangent(line: Sequence[Expr], row: list[Expr] = row, k: int = k) -> list[Expr]:
             return [normal(entry - line[k] * row[j] / row[k]) for j, entry in enumerate(line) if j != k]

@@ -91,6 +91,14 @@ class Induction:
         for stage in self.stages[1:]:
             self._say(None, "Along the path, each reaction meets the earlier moves", stage, self.path)
 
+    def limits_on_path(self) -> list[Limit]:
+        """The last stage's first."""
+        return [
+            Limit(condition._replace(expr=self.algebra.put(condition.expr, self.path)), beyond)
+            for stage in reversed(self.stages)
+            for condition, beyond in stage.limits
+        ]
+
     def _say(self, number: int | None, says: str, stage: Stage, values: Solved) -> None:
         shown = [name for name in stage.reactions if name not in self.unfixed]
         idle = {row.multiplier for row in self.game.rows if not self.regime.binds(row)}

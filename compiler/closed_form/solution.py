@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gamec.compiler.closed_form.algebra import Algebra
-from gamec.compiler.closed_form.atoms import Expr, Name, NoClosedForm, NotAFamily, has_unknowns
+from gamec.compiler.closed_form.atoms import Expr, Name, NoClosedForm, NotAFamily, groups, has_unknowns, new_name
 from gamec.compiler.closed_form.conditions import domain_of, holds, signs_of_values, simplified, sizes_needed
 from gamec.compiler.closed_form.curvature import local_conditions, stability
-from gamec.compiler.closed_form.game import Condition, Label, Regime, ScalarGame
+from gamec.compiler.closed_form.game import Condition, Label, Regime, Row, ScalarGame
 from gamec.compiler.closed_form.induction import Induction, Step
 from gamec.compiler.closed_form.points import Cloud, Values
 from gamec.compiler.closed_form.polynomials import factored, is_zero
@@ -21,8 +21,11 @@ from gamec.compiler.closed_form.sufficiency import Sufficiency
 from gamec.compiler.closed_form.translation import translate, ways_to_keep
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
+from gamec.dsl.model import Table
 
 _MOST_REGIMES = 10
+_NO_REGIME = "no regime was found whose formulas meet its own bounds at these values"
+_BORDER = "regimes.border"  # no name of a user's is like it
 _TOUCHING = 1e-7  # of its terms: a bound or row that a numeric solution comes this close to is first taken to bind
 _VANISHED = 1e-11  # of the largest variable, for a bound of 0
 _MARGIN = 0.02  # of its terms, by which values of our own choosing meet each condition
@@ -108,10 +111,10 @@ def _regime_at(game: ScalarGame, point: Values) -> Regime:
 def _in_some_regime(game: ScalarGame, algebra: Algebra, unvalued: set[str]) -> ClosedForm:
     """If the formulas of a regime break one of its limits at the params' values, it tries the regime beyond."""
     point, oriented = algebra.point, algebra.oriented
-    regime, tried = _regime_at(game, point) if point.is_solved else Regime(), set[Regime]()
+    regime, tried = _regime_at(game, point) if point.is_solved else Regime(), dict[Regime, Induction | None]()
     largest = max((float(np.abs(point(row.multiplier)).max()) for row in game.rows), default=0.0)
     while regime not in tried and len(tried) < _MOST_REGIMES:
-        tried.add(regime)
+        tried[regime] = None
         algebra.oriented = dict(oriented)
         try:
             found = Induction(game, algebra, regime)
@@ -121,21 +124,42 @@ def _in_some_regime(game: ScalarGame, algebra: Algebra, unvalued: set[str]) -> C
                 raise
             regime = replace(regime, binding=priced)
             continue
-        limits = [
-            (limit.condition._replace(expr=algebra.put(limit.condition.expr, found.path)), limit.beyond)
-            for stage in reversed(found.stages)
-            for limit in stage.limits
-        ]
-        broken = [pair for pair in limits if not holds(pair[0], point)]
+        broken = [limit for limit in found.limits_on_path() if not holds(limit.condition, point)]
         if not broken or (unvalued and not point.is_solved):
-            return _with_conditions(found, [condition for condition, _ in limits], unvalued)
-        if point.sign(broken[0][0].expr) is None and broken[0][0].expr.has(*(n for n in game.params if n.group)):
-            raise NotAFamily(f"{broken[0][0].reason} binds for only some of the members")
-        regime = broken[0][1]
-    kink = ", as when an early mover stops just where a later one's bound or constraint begins to bind"
-    raise NoClosedForm(
-        f"no one regime's formulas meet its own bounds at these values{kink * (game.model.stages.count > 1)}"
-    )
+            return _with_conditions(found, unvalued)
+        if point.sign(broken[0].condition.expr) is None and broken[0].condition.expr.has(
+            *(n for n in game.params if n.group)
+        ):
+            raise NotAFamily(f"{broken[0].condition.reason} binds for only some of the members")
+        if (beyond := broken[0].beyond) in tried and (back := tried[beyond]):
+            return _at_kink(algebra, found, back, unvalued)
+        tried[regime], regime = found, beyond
+    raise NoClosedForm(_NO_REGIME)
+
+
+def _at_kink(algebra: Algebra, one: Induction, other: Induction, unvalued: set[str]) -> ClosedForm:
+    """Each regime sends a lone first mover into the other, so it stops on their border, as in limit pricing.
+
+    The border is then a constraint of that mover's, which must bind from both sides.
+    """
+    sides = []
+    for found, beyond in ((one, other.regime), (other, one.regime)):
+        first, second, *_ = *found.stages, None
+        border = next((limit.condition for limit in second.limits if limit.beyond == beyond), None) if second else None
+        if border is None or len(first.moves) > 1 or groups(border.expr) or first.moves[0].player.label.group:
+            raise NoClosedForm(_NO_REGIME)
+        multiplier = new_name("dual", Table(_BORDER, "dual", found.game.model.families[0].place))
+        row = Row(
+            Label("the border between two regimes", ()), multiplier, first.number, False, False, first.moves[0].player
+        )
+        row.expr = -border.expr
+        game = replace(found.game, rows=[*found.game.rows, row], has_kinks=True)
+        sides.append(Induction(game, algebra, replace(found.regime, binding=found.regime.binding | {row})))
+    shown, hidden = sorted(sides, key=lambda side: len(side.regime.sides) + len(side.regime.binding))
+    if any(not is_zero(shown.path[variable.name] - hidden.path[variable.name]) for variable in one.game.variables):
+        raise NoClosedForm(_NO_REGIME)
+    more = [*local_conditions(hidden), *(limit.condition for limit in hidden.limits_on_path())]
+    return _with_conditions(shown, unvalued, more)
 
 
 def _formulas(found: Induction) -> Formulas:
@@ -148,10 +172,10 @@ def _formulas(found: Induction) -> Formulas:
     }
 
 
-def _with_conditions(found: Induction, limits: list[Condition], unvalued: set[str]) -> ClosedForm:
+def _with_conditions(found: Induction, unvalued: set[str], more: Sequence[Condition] = ()) -> ClosedForm:
     game, algebra, path = found.game, found.algebra, found.path
     formulas = _formulas(found)
-    raw = [*local_conditions(found), *limits, *sizes_needed(game)]
+    raw = [*local_conditions(found), *(limit.condition for limit in found.limits_on_path()), *more]
     reactions = [reaction for stage in found.stages[1:] for reaction in stage.reactions.values()]
     printed = [*path.values(), *(expr for section in formulas.values() for _, expr in section)]
     for condition in (*game.domain, *(c for expr in (*reactions, *printed) for c in domain_of(expr))):
@@ -165,6 +189,7 @@ def _with_conditions(found: Induction, limits: list[Condition], unvalued: set[st
                                  [*raw, *facts], list(stability(found)))  # fmt: skip
     if failed := next((condition for condition in raw if not holds(condition, algebra.point)), None):
         raise NoClosedForm(f"the first-order conditions have a solution, but at these values it fails {failed.reason}")
+    path = {name: value for name, value in path.items() if isinstance(name, Name) and name.name != _BORDER}
     unknowns = {name: algebra.point(value) for name, value in path.items() if isinstance(name, Name)}
     algebra.point = algebra.point.with_entries(unknowns)
     cloud = Cloud(algebra.point, game.sizes)
@@ -178,6 +203,7 @@ def _with_conditions(found: Induction, limits: list[Condition], unvalued: set[st
         needs = [need for need in needs if not has_unknowns(need.expr)]
         if needs and all(holds(need, algebra.point) for need in needs):
             conditions, needs = simplified([*conditions, *needs], cloud), []
+    conditions += sizes_needed(game, conditions)
     return ClosedForm(game, algebra, path, formulas, conditions, assumed, needs == [], found.steps, cloud)
 
 

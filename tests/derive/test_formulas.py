@@ -48,6 +48,11 @@ PRINTED = [
     ("isoelastic_cournot", "price", "n * e * c / (n * e - 1)"),
     ("many_goods", "x[g]", "al[g] * m / (p[g] * sum(al[h] for h in G))"),
     ("public_good", "g[i]", "w * (1 - al) / (1 + al * (n - 1))"),
+    (
+        "cobb_douglas_firm",
+        "L",
+        "(al / w)^((1 - be) / (1 - al - be)) * (be / r)^(be / (1 - al - be)) * p^(1 / (1 - al - be))",
+    ),
     ("prevention", "x", "log(v * k) / k"),
     ("cubic_costs", "q[i]", "(sqrt(4 * a * k + (n + 1)^2) - n - 1) / (2 * k)"),
     ("competitive_market", "p", "m * a * k / (n + m * k)"),
@@ -91,6 +96,7 @@ def test_conditions_stand_alone_and_assumptions_are_listed():
     found = gamec.loads(text_of("cournot")).derive()
     assert (found.conditions, found.assumed) == (["a >= c", "b > 0"], ["a > c", "c > 0", "b > 0"])
     assert found.certificate == "proved"
+    assert gamec.loads(text_of("leader_and_followers")).derive().conditions == ["a >= c", "b > 0", "n >= 1"]
     assert gamec.loads(text_of("salop")).derive().conditions[-1] == "n == 4"
 
 
@@ -189,6 +195,12 @@ def test_a_better_move_in_another_regime_is_noticed():
     assert found.variables == {"x": "5 * h", "y": "0"} and found.certificate == "numeric"
     found = gamec.loads(text, {"a": 4}).derive()
     assert found.variables["x"] == "1" and found.certificate == "numeric"
+
+
+def test_limit_pricing_lies_between_sharing_and_monopoly():
+    found = gamec.loads(text_of("stackelberg"), {"c2": 48}).derive()
+    assert found.variables == {"x": "(a - c2) / b", "y": "0"}
+    assert set(found.conditions) == {"3 * c2 >= a + 2 * c1", "a + c1 >= 2 * c2", "b > 0"}
 
 
 def test_rows_that_merely_touch_are_slack():
