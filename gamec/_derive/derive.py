@@ -15,6 +15,7 @@ from gamec._loading.params import param_table
 from gamec._loading.unvalued import UnvaluedGame
 from gamec._records.derivation import DerivationRecord
 from gamec._records.result import ResultRecord
+from gamec.compiler.closed_form.atoms import NoClosedForm
 from gamec.compiler.closed_form.solution import ClosedForm, Failure, closed_form, obstacle
 from gamec.compiler.closed_form.writing import Writer
 from gamec.grammar.deadline import ADVICE, OutOfTime
@@ -39,11 +40,19 @@ def derive(game: CompiledGame | UnvaluedGame, numeric: Sequence[str]) -> Derivat
         with suppress(OutOfTime):
             write_failure(record, failure)
     except OutOfTime as stop:
-        if record.certificate:
-            record.warnings.append(f"Some derivatives are missing: {stop}. {ADVICE}.")
-        else:
-            advice = f"{ADVICE}, or give some params their values with --numeric"
-            return DerivationRecord(record.title, f"No closed form: {stop}. {advice}.")
+        return _cut_short(record, f"{stop}. {ADVICE}, or give some params their values with --numeric")
+    except NoClosedForm as stop:
+        return _cut_short(record, stop.reason)
+    except RecursionError:
+        return _cut_short(record, "its definitions nest too deeply to be written out")
+    return record
+
+
+def _cut_short(record: DerivationRecord, reason: str) -> DerivationRecord:
+    """Only the comparative statics come after the certificate."""
+    if not record.certificate:
+        return DerivationRecord(record.title, f"No closed form: {reason}.")
+    record.warnings.append(f"Some derivatives are missing: {reason}.")
     return record
 
 

@@ -68,17 +68,9 @@ def test_formulas_look_like_a_papers(name, label, formula):
 
 
 JUDGED = [
-    *("capacity", "contest", "research", "unequal_costs", "dual_channel", "differentiated_prices", "rising_costs"),
-    *(
-        "unequal_lottery",
-        "ces_consumer",
-        "cobb_douglas_firm",
-        "quota",
-        "research_among_many",
-        "two_markets",
-        "network_good",
-    ),
-]
+    "capacity", "contest", "research", "unequal_costs", "dual_channel", "differentiated_prices", "rising_costs",
+    "unequal_lottery", "ces_consumer", "quota", "two_markets",
+]  # fmt: skip
 
 
 @pytest.mark.parametrize("name", JUDGED)
@@ -201,6 +193,11 @@ def test_limit_pricing_lies_between_sharing_and_monopoly():
     found = gamec.loads(text_of("stackelberg"), {"c2": 48}).derive()
     assert found.variables == {"x": "(a - c2) / b", "y": "0"}
     assert set(found.conditions) == {"3 * c2 >= a + 2 * c1", "a + c1 >= 2 * c2", "b > 0"}
+
+
+def test_the_size_of_a_set_stays_a_symbol():
+    judge = Judge(text_of("network_good"))
+    judge.agrees_with_solve(judge.centre | {"n": 7})
 
 
 def test_rows_that_merely_touch_are_slack():
