@@ -132,6 +132,9 @@ class Examination:
         if hoped is not None:  # among several movers, none gets to choose the equilibrium that follows
             guess = np.where(order.stage_of > self._stage, self._z, hoped.z)
             tried += hoped if is_lone else scan.attempt(guess, np.zeros(1, dtype=np.intp))
+            if is_settled and len(mover.own) > 1 and hoped.surplus[0] > 0:
+                # A gain that a large variable excuses may be earned by a small one alone.
+                tried += self._tried(mover, scan, has_joint=True)
         found = self._best(mover, tried, sizes)
         if found is None and joint and joint.is_searched and hoped is not None and is_lone:
             # The joint search stands in for a scan that was misled, as it is where the followers have no multipliers.
@@ -179,7 +182,7 @@ class Examination:
         elif hoped is not None and hoped.surplus[0] > self._tol * sizes.of_moves(hoped.z)[0]:
             found.has_rival_equilibria = not is_lone and found.excess(self._tol) <= 1
             found.why_unproved = "another equilibrium of the last stage would reward a move"
-        elif joint.is_global and hoped is not None:
+        elif joint.is_global and hoped is not None and np.isfinite(hoped.gain[0]):
             found.proof = None if found.unsolved else ENUMERATED
 
     def _tried(self, mover: Mover, scan: Scan, *, has_joint: bool) -> Tried:

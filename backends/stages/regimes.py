@@ -76,7 +76,9 @@ class Regime:
     def always_holds(self) -> bool:
         """Whether the same bounds bind, whatever the movers of this stage and the later ones do within theirs."""
         order, z, found = self.order, self.z, self.eliminated
-        at = self._bounded
+        at, is_free = self._bounded, ~self.held & (order.stage_of > self.stage)
+        if (np.abs(self.field) > REGULAR * (self.terms + np.abs(found.matrix) @ self.lengths))[is_free].any():
+            return False  # as on a kink, the later stages do not meet these conditions at all
         is_before = (order.stage_of >= self.stage) & (order.stage_of < order.stage_of[at, None])
         same_stage = np.where(order.stage_of == order.stage_of[at, None], found.reduced[at], 0.0)
         pressures = found.reduced[at] + same_stage @ found.policy

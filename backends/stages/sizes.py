@@ -7,11 +7,11 @@ import numpy as np
 from gamec.backends.core.scales import SIZE, SMALL_MOVE
 from gamec.backends.stages.order import NEGLIGIBLE, Mover, Order
 from gamec.backends.stages.scan import Scan, Tried
-from gamec.compiler.graph.rounding import EPSILON
 from gamec.dsl.array_types import Floats, Ints
 
 _IN_SIGHT = 1e-3  # of a variable's length: the model's unit excuses no longer move
 _MOVED = 1e-6  # of the move's longest part, in units: a variable that moves less does not earn the gain
+_NEAR, _STEEPEST = 1e-2, 1e5  # where a payoff grows ten times faster than a parabola, a nearer change is the guide
 _RESIDUE = 1e-22  # of the sizes: what the later stages' error leaves of a sum of squares that is 0
 _INWARDS = np.array([0.9, 0.7, 0.5, 0.3, *10.0 ** -np.arange(1, 31)])
 _OUTWARDS = np.array([2.0, 10.0, 1e3])
@@ -27,9 +27,9 @@ class Sizes:
         self._order, self._mover, self._scan, own = order, mover, scan, mover.own
         self._x, width = scan.paths[0, own], (order.upper - order.lower)[own]
         self._lengths = np.where(np.abs(self._x) <= NEGLIGIBLE * lengths[own], lengths[own], 0.0)
-        units = np.stack([np.minimum(np.abs(self._x), width), self._lengths])
+        value = np.minimum(np.abs(self._x), width)
+        units = np.stack([value, self._lengths, _NEAR * value])
         self._units = units.max(axis=0)
-        self._terms = float(scan.base.errors.sum()) / EPSILON
         values = self._x + SMALL_MOVE * np.stack([units, -units])
         values = np.clip(values, order.lower[own], order.upper[own])
         is_move, changes = values != self._x, np.full(values.shape, np.nan)
@@ -39,8 +39,8 @@ class Sizes:
         self.is_blind = bool((np.isnan(changes).all(axis=(0, 1)) & is_move.any(axis=(0, 1))).any())
         self._is_level = (changes[:, 0] == 0).any(axis=0)
         # The gentler side counts, as the other may hold a jump or an explosion.
-        self._by_value, self._by_length = SIZE * np.nan_to_num(np.fmin(*changes))
-        self._by_value = np.minimum(self._by_value, self._terms)
+        by_value, self._by_length, _ = SIZE * np.nan_to_num(np.fmin(*changes))
+        self._by_value = np.fmin(by_value, SIZE * _STEEPEST * np.fmax(*changes[:, 2]))
 
     def _moved(self, which: Ints, values: Floats, *, with_rows: bool = True) -> Tried:
         z = np.repeat(self._scan.paths, len(values), axis=0)

@@ -56,6 +56,23 @@ def test_a_steep_or_huge_term_hides_no_gain(own, extra, point, curve):
     assert "x from 5.9 to 6" in game.verify({"x": 5.9, "y": 3.05, "z": 7, **point}).message
 
 
+def test_a_huge_variable_that_is_a_little_off_hides_no_gain_of_one_leader():
+    game = gamec.loads("""
+        leader l { var x, s >= 0  maximize x * (12 - x - y) - (s - 1e6)^2 }
+        player f { var y >= 0  maximize y * (12 - x - y) }""")
+    assert game.verify({"x": 6, "y": 3, "s": 1e6 + 1.234567}).status == "equilibrium"
+    assert "x from 5.9 to" in game.verify({"x": 5.9, "y": 3.05, "s": 1e6 + 1.234567}).message
+
+
+def test_two_leaders_over_a_black_box():
+    text = """extern profit
+        leader l[i in 1..2] { var x[i] in [0, 6]  maximize profit(x[i], sum(x) + y) }
+        player f { var y >= 0  maximize y * (12 - sum(x) - y) }"""
+    game = gamec.loads(text, externs={"profit": lambda own, total: own * (12 - total)})
+    assert game.verify({"x": [4, 4], "y": 2}).certificate == "numeric"
+    assert "l[1] can gain 0.5 " in game.verify({"x": [3, 4], "y": 2.5}).message
+
+
 def test_a_stationary_first_stage_is_not_enough():
     # At x = 4 the entrant is in, and the payoff x (8 - x) / 2 is at its peak. Keeping it out with x = 5 earns 7.5 more.
     game = gamec.loads("""
