@@ -19,6 +19,7 @@ from gamec.backends.mcp.complementarity import Complementarity, Point, finished
 from gamec.backends.mcp.deflation import deflated_solution, distances
 from gamec.backends.mcp.homotopy import homotopy
 from gamec.backends.mcp.local import solution_from
+from gamec.backends.mcp.units import survey
 from gamec.backends.solve import certifier, solve
 from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
@@ -78,6 +79,7 @@ class Multistart:
     def __init__(self, run: Run, collection: Collection) -> None:
         self._run, self._problem, self._collection = run, run.problem, collection
         self._system = Complementarity.of_game(run.problem)
+        self._survey = survey(run.problem)
         self._continua = Continua(self._system, lambda point: self._certificate(point).accepted)
         self._seen = np.empty((0, run.problem.size))  # solutions of the KKT conditions, equilibria or not
         self._points: dict[Group, list[Point]] = {}
@@ -106,7 +108,7 @@ class Multistart:
     def _random_start(self) -> Floats:
         """Two in three lie on a face of the strategy sets, as most equilibria do."""
         problem, rng = self._problem, self._run.rng
-        x = restart_point(problem, rng, self._attempt // 3, decades=4)
+        x = restart_point(problem, rng, self._attempt // 3, 4, self._survey.start, self._survey.units)
         if self._attempt % 3:
             bound = np.where(rng.random(problem.size) < 0.5, problem.lower, problem.upper)
             for regions in problem.regions:

@@ -7,6 +7,7 @@ import numpy as np
 from gamec.backends.mcp.complementarity import Complementarity, Point
 from gamec.backends.mcp.linear import Singular
 from gamec.backends.mcp.local import solution_from
+from gamec.backends.mcp.units import model_units
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
 
@@ -18,7 +19,7 @@ _CLOSE = 1e-5  # a residual from which plain Newton steps finish
 def offsets(problem: Problem, x: Floats, others: Floats) -> Floats:
     """From other points to x, relative to the sizes of the variables or to their ranges if those are smaller."""
     width = problem.upper - problem.lower
-    sizes = np.maximum(1.0, np.maximum(np.abs(x), np.abs(others)))
+    sizes = np.maximum(model_units(problem), np.maximum(np.abs(x), np.abs(others)))
     return (x - others) / np.minimum(sizes, np.where(width > 0, width, 1.0))
 
 

@@ -115,3 +115,12 @@ def test_each_member_of_a_family_may_have_its_own_units(demand):
     assert plain.status == result.status == "equilibrium"
     assert result["q"] / unit == pytest.approx(plain["q"], rel=1e-7, abs=1e-9)
     assert result.iterations <= 2 * plain.iterations + 8
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_deflation_tells_equilibria_apart_in_any_unit(unit):
+    text = f"""param u = {unit}
+        player a {{ var x >= 0  minimize (x/u - 0.02 - 3 * (y/u)^2 / (1 + (y/u)^2))^2 }}
+        player b {{ var y >= 0  minimize (y/u - x/u)^2 }}"""
+    found = sorted(result["x"] / unit for result in gamec.loads(text).solve_all())
+    assert found == pytest.approx(sorted(np.roots([1, -3.02, 1, -0.02])))
