@@ -6,27 +6,27 @@ import argparse
 import signal
 import time
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import gamec
 from gamec.backends.methods.registry import METHODS
 
 EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
+FOLDERS = (".", "electricity_csv", "large")
 COLUMNS = ("takes", "solved", "guaranteed", "guaranteed, failed after a warning", "guaranteed, failed without one")
 
 
-def games(pattern: str) -> dict[str, gamec.Game]:
-    """Those that need no data and no functions from the caller, and in which all move at once."""
-    found = {}
-    for path in sorted(
-        [*EXAMPLES.glob("*.game"), *EXAMPLES.glob("electricity_csv/*.game"), *EXAMPLES.glob("large/*.game")]
-    ):
+def games(pattern: str) -> Iterator[tuple[str, gamec.Game, dict[str, Any]]]:
+    """Those that need no data and no functions from the caller, each with what `check` says of the methods."""
+    for path in sorted(path for folder in FOLDERS for path in (EXAMPLES / folder).glob(pattern)):
         try:
-            if path.match(pattern):
-                found[str(path.relative_to(EXAMPLES))] = gamec.load(path)
+            game = gamec.load(path)
+            promises = game.check().methods
         except gamec.GameError:
             continue
-    return found
+        yield str(path.relative_to(EXAMPLES)), game, promises
 
 
 def attempt(game: gamec.Game, method: str, seconds: float) -> str | None:
@@ -50,8 +50,7 @@ def main() -> None:
     arguments = parser.parse_args()
     counts = {name: Counter[str]() for name in arguments.methods.split(",")}
     seconds = dict.fromkeys(counts, 0.0)
-    for label, game in games(arguments.examples).items():
-        promises = game.check().to_dict()["methods"]
+    for label, game, promises in games(arguments.examples):
         for name in (name for name in counts if promises[name]["applies"]):
             began = time.process_time()
             failure, promise = attempt(game, name, arguments.seconds), promises[name]
