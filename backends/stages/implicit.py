@@ -71,7 +71,9 @@ class Implicit:
         mask = None if frozen is None else np.broadcast_to(frozen, z.shape)[:, equations.unknowns]
         count = max(1, int(_ENTRIES // (z.shape[1] * equations.breadth)))
         parts = [
-            newton.solve(equations, z[k : k + count], None if mask is None else mask[k : k + count])
+            newton.solve(
+                equations, z[k : k + count], None if mask is None else mask[k : k + count], is_first_guess=len(z) == 1
+            )
             for k in range(0, len(z), count)
         ]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

@@ -11,6 +11,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 _LENGTHS = (1.0, 0.3, 0.03, 1e-3)  # of the line search
 _REGULARIZATION = 1e-14  # beside a row's terms
 _SLACK = 1e4  # times the aim: a residual that will not fall further still counts as 0
+_FROM_AFAR = 5  # times the patience: a start that is off by magnitudes closes in by one factor a step
 _SHORT = 0.1  # of a unit: after a longer step the scaling is out of date
 _HUGE = 1e150
 
@@ -83,7 +84,9 @@ def _norms(residuals: Floats) -> Floats:
     return np.where(np.isnan(norms), np.inf, norms)
 
 
-def solve(equations: Equations, z: Floats, frozen: Bools | None = None) -> tuple[Floats, Bools]:
+def solve(
+    equations: Equations, z: Floats, frozen: Bools | None = None, *, is_first_guess: bool = False
+) -> tuple[Floats, Bools]:
     """The last point of each path, and whether it is a solution. `frozen` marks unknowns that stay where they are."""
     at = equations.unknowns
     z, is_live = equations.completed(z.copy())
@@ -92,7 +95,7 @@ def solve(equations: Equations, z: Floats, frozen: Bools | None = None) -> tuple
     frozen = np.zeros((len(z), len(at)), dtype=bool) if frozen is None else frozen
     lower, upper = np.where(frozen, z[:, at], equations.lower), np.where(frozen, z[:, at], equations.upper)
     errors, idle, live = np.full(len(z), np.inf), np.zeros(len(z)), np.flatnonzero(is_live)
-    least = errors.copy()
+    least, patience = errors.copy(), equations.patience * (_FROM_AFAR if is_first_guess else 1)
     while len(live) and equations.may_go_on():
         v, found = z[live][:, at], equations.linearised(z[live])
         units = np.maximum(np.abs(v), equations.lengths)
@@ -103,7 +106,7 @@ def solve(equations: Equations, z: Floats, frozen: Bools | None = None) -> tuple
         idle[live] += ~(before < 0.5 * least[live])
         least[live] = np.where(before < 0.5 * least[live], before, least[live])
         is_off = (before > equations.aim) | (held & (residual != 0)).any(axis=1)
-        going = np.flatnonzero(np.isfinite(before) & is_off & (idle[live] <= equations.patience))
+        going = np.flatnonzero(np.isfinite(before) & is_off & (idle[live] <= patience))
         live, scaled, found = live[going], scaled.rows(going), Linearisation(*(array[going] for array in found))
         z[live], after, is_short = _step(equations, z[live], found, scaled, before[going])
         errors[live] = np.where(is_short, np.minimum(after, errors[live]), errors[live])

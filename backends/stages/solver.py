@@ -102,7 +102,7 @@ class _Solver:
         order, subgames, first = self._order, self._subgames, self._order.variables(0)
         starts, anchor = np.tile(z, (len(_MAGNITUDES), 1)), np.clip(0.0, order.lower, order.upper)[first]
         starts[:, first] = anchor + _MAGNITUDES[:, None] * np.maximum(np.abs(z), subgames.lengths)[first]
-        subgames.allow(0.0)
+        subgames.allow(ALLOWANCE)
         found, is_solved = subgames.stationary(0, np.clip(starts, order.lower, order.upper))
         for path in found[is_solved]:
             if len(self._refused) < _REFUSALS and self._is_new(path, BLURRED):
