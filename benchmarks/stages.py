@@ -12,7 +12,7 @@ import numpy as np
 import gamec
 
 GRID, ZOOMS = 41, 6
-WRONG = 1e-3  # of the range of a payoff: the grid's own error is about a tenth of that
+WRONG = 1e-3  # of the range of a payoff: a smaller gain may be the grid's own error
 
 
 def argmax(payoff, shape):
