@@ -24,8 +24,8 @@ def solve(problem: Problem, name: str, settings: Settings, observer: Observer | 
 
 def require_supported(problem: Problem) -> None:
     program = problem.program
-    if (problem.is_discrete.any() or program.has_jumps) and not program.is_explicit:
-        message = "whole numbers and conditions on variables do not go with stages, externs or infinite constraints"
+    if (problem.is_discrete.any() or program.has_jumps) and (program.has_externs or program.semi_infinite):
+        message = "whole numbers and conditions on variables do not go with externs or infinite constraints"
         raise GameError(message, file=problem.model.file)
 
 

@@ -29,6 +29,8 @@ _LOCAL_SEARCHES = 8
 _FINALISTS = 4
 _RESTARTS = 12  # of the later stages, in search of other equilibria
 _OTHER_BRANCHES = 2
+_MOST_CASES, _MOST_CERTIFIED = 1024, 32  # choices of a mover's discrete variables; and where each costs a certificate
+_EXHAUSTED = "every move was tried, with the last stage solved after each"
 
 
 @dataclass
@@ -62,6 +64,8 @@ class Examination:
         self._allowance = ALLOWANCE / subgames.early_movers
         self._pivoting: Pivoting | None = None
         self._others: Floats | None = None
+        self._cases: dict[Mover, Tried] = {}
+        self._most_cases = _MOST_CERTIFIED if self._order.is_opaque else _MOST_CASES
         self._vouched = np.empty(0)  # the joint problem's best path, whose last stage is certified already
 
     def of(self, mover: Mover) -> Finding:
@@ -145,6 +149,11 @@ class Examination:
             unsolved = np.array(scan.unsolved)
             found.unsolved = list(unsolved[self._subgames.may_be_feasible(self._stage + 1, unsolved)])
         found.is_shallow = depth < self._subgames.depth_needed(self._stage + 1)
+        if order.is_discrete[order.stage_of > self._stage + depth].any() and not order.is_opaque:
+            return found if found.excess(self._tol) > 1 else None  # whole numbers that never reacted are no evidence
+        if not order.problem.program.is_continuous:
+            found.why_unproved = "the game has whole numbers or jumps"
+            found.proof = _EXHAUSTED if not found.unsolved and self._is_exhausted(mover) else None
         if self._regime:
             found.why_unproved = "a large move may change which later bounds bind"
         if joint:
@@ -188,8 +197,11 @@ class Examination:
     def _tried(self, mover: Mover, scan: Scan, *, has_joint: bool) -> Tried:
         subgames, count = self._subgames, len(mover.own)
         along = partial(scan.along_variables, tiers=trials.TIERS)
-        tried = along() if count else self._as_trials(scan, scan.paths)
-        if count > 1 or (count and len(mover.rows)):
+        is_listed = subgames.has_few_moves(mover, self._most_cases)
+        tried = along() if count and not is_listed else self._as_trials(scan, scan.paths)
+        if self._order.is_discrete[mover.own].any():
+            tried += self._in_each_case(mover, scan)
+        if not is_listed and (count > 1 or (count and len(mover.rows))):
             starts = scan.scattered(_SCATTERED * min(count, _LOCAL_SEARCHES), self._rng)
             tried += starts
             if not subgames.work.is_over(subgames.limit):
@@ -199,6 +211,30 @@ class Examination:
             for other in others[:_OTHER_BRANCHES]:
                 tried += along(hints=other[None])
         return tried
+
+    def _in_each_case(self, mover: Mover, scan: Scan) -> Tried:
+        """Newton's method may stop short of a kink, so the best cases are searched along their real variables too."""
+        order, subgames = self._order, self._subgames
+        self._cases[mover] = tried = subgames.in_each_case(mover, scan, self._most_cases)
+        if not len(real := mover.own[~order.is_discrete[mover.own]]):
+            scan.unsolved += list(tried.z[~tried.is_solved])
+            return tried
+        starts = tried.z[np.argsort(-tried.surplus, kind="stable")[:_LOCAL_SEARCHES]]
+        lines = scan.from_paths(starts, replace(mover, own=real))
+        return tried + self._as_trials(scan, lines.along_variables(tiers=2).z)
+
+    def _is_exhausted(self, mover: Mover) -> bool:
+        """Whether every move was tried, each with a proved equilibrium after it. A lone mover could pick another."""
+        order, last_stage, tried = self._order, self._subgames.last_stage, self._cases.get(mover)
+        if tried is None or order.is_lone(mover) or self._stage < order.last - 1:
+            return False
+        if not self._subgames.has_few_moves(mover, self._most_cases):
+            return False
+        paths = tried.z[tried.is_solved]
+        return order.is_last_concave or (
+            len(paths) <= _MOST_CERTIFIED
+            and all((c := last_stage.certify(*order.split(z), last_stage.strict)).accepted and c.proved for z in paths)
+        )
 
     def _local_optima(self, mover: Mover, scan: Scan, tried: Tried) -> Tried:
         """Newton's method for this mover alone, which follows ridges and rows that no single variable can.

@@ -54,7 +54,7 @@ def noise_of(order: Order, stage: int) -> float:
         return _BLACK_BOX_NOISE if order.game.program.has_externs else _SEMI_INFINITE_NOISE
     if order.is_linear_quadratic:
         return 1.0
-    return float(_SPACING ** -max(order.last - stage - 1, 0))
+    return float(_SPACING ** -order.real_stages(stage + 1))
 
 
 class Implicit:
@@ -63,11 +63,15 @@ class Implicit:
     def __init__(self, order: Order, lengths: Floats, work: Work) -> None:
         self._stages: dict[int, _Stage] = {order.last: _Last(order, order.last, lengths, work)}
         for stage in reversed(range(order.last) if order.has_slopes else ()):
-            self._stages[stage] = _Earlier(order, stage, lengths, work, self._stages[stage + 1])
+            later = self._stages[stage + 1]
+            self._stages[stage] = (
+                later if order.is_all_discrete(stage) else _Earlier(order, stage, lengths, work, later)
+            )
 
     def solve(self, stage: int, z: Floats, frozen: Bools | None = None) -> tuple[Floats, Bools]:
         """`frozen` marks entries of z in this stage that stay where they are."""
         equations = self._stages[stage]
+        frozen = None if equations is self._stages.get(stage + 1) else frozen
         mask = None if frozen is None else np.broadcast_to(frozen, z.shape)[:, equations.unknowns]
         count = max(1, int(_ENTRIES // (z.shape[1] * equations.breadth)))
         parts = [
@@ -85,6 +89,7 @@ class _Stage:
         self.unknowns = at = order.unknowns[stage]
         self._all_lengths = np.where(lengths > 0, lengths, 1.0)
         self.lower, self.upper, self.lengths = order.lower[at], order.upper[at], self._all_lengths[at]
+        self.is_discrete = order.is_discrete[at]
         self.aim, self.breadth = _AIM * noise_of(order, stage), len(at) + 1
         self.damping = 10 * _ROUGH_SPACING * (stage < order.last and len(at) > 1 and not len(order.rows(stage)))
         self.patience = _PATIENCE[stage < order.last]

@@ -15,7 +15,7 @@ from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import central_point, nearby_points
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.mcp.active_set import active_set
-from gamec.backends.mcp.complementarity import Complementarity, Point, Steps, finished
+from gamec.backends.mcp.complementarity import Complementarity, Point, cut_short, finished
 from gamec.backends.mcp.homotopy import homotopy
 from gamec.backends.mcp.local import local_solution
 from gamec.backends.mcp.multipliers import find_multipliers
@@ -56,6 +56,7 @@ class LastStage:
             or duals is None
             or self._order.is_opaque
             or game.program.is_read.all()
+            or game.program.has_jumps
             or not found.is_feasible
         ):
             return found
@@ -74,7 +75,7 @@ class LastStage:
 
     def system(self, z: Floats) -> Complementarity:
         order = self._order
-        system = Complementarity.of_game(self.after(z[: order.problem.size]))
+        system = Complementarity.of_game(self.after(x := z[: order.problem.size]).holding(x))
         read = order.problem.size + np.flatnonzero(order.is_early_row & order.problem.program.is_read)
         return system.freezing(read, z[read]) if len(read) else system
 
@@ -90,7 +91,7 @@ class LastStage:
         for start in islice(self._starts(system, z), 2 if failures < 3 * _PATIENCE else 1):
             if self._is_solution(start):
                 return _polished(system, start)
-            point, solved = finished(_cut_short(local_solution(system, start), start, steps))
+            point, solved = finished(cut_short(local_solution(system, start), start, steps))
             if solved and self._is_solution(point):
                 return point
         if start is None or failures >= _PATIENCE:
@@ -106,7 +107,8 @@ class LastStage:
     def _is_solution(self, point: Point) -> bool:
         """The earlier moves' terms count in each row's scale: they may be all that an indifferent player has."""
         self._unfrozen.rescale(point)
-        residual = self._unfrozen.residual(point)[self._order.unknowns[-1]]
+        at = self._order.unknowns[-1]
+        residual = self._unfrozen.residual(point)[at[~self._order.is_discrete[at]]]
         return bool(np.abs(residual).max(initial=0.0) <= SOLVED)
 
     def _starts(self, system: Complementarity, z: Floats) -> Iterator[Point]:
@@ -122,15 +124,6 @@ class LastStage:
             if point := system.start_at(other, 0 * duals):
                 yield point
                 return
-
-
-def _cut_short(steps: Steps, start: Point, count: int) -> Steps:
-    try:
-        for _ in range(count):
-            yield next(steps)
-    except StopIteration as end:
-        return end.value  # type: ignore[no-any-return]
-    return start, False
 
 
 def _polished(system: Complementarity, start: Point) -> Point:

@@ -29,6 +29,7 @@ class Equations(Protocol):
     lower: Floats
     upper: Floats
     lengths: Floats
+    is_discrete: Bools
     aim: float  # the scaled residual that rounding leaves
     patience: int  # steps that do not halve the residual, scaled anew: along a tail it falls only with its terms
 
@@ -92,7 +93,7 @@ def solve(
     z, is_live = equations.completed(z.copy())
     if not len(at):
         return z, is_live
-    frozen = np.zeros((len(z), len(at)), dtype=bool) if frozen is None else frozen
+    frozen = (np.zeros((len(z), len(at)), dtype=bool) if frozen is None else frozen) | equations.is_discrete
     lower, upper = np.where(frozen, z[:, at], equations.lower), np.where(frozen, z[:, at], equations.upper)
     errors, idle, live = np.full(len(z), np.inf), np.zeros(len(z)), np.flatnonzero(is_live)
     least, patience = errors.copy(), equations.patience * (_FROM_AFAR if is_first_guess else 1)
@@ -135,7 +136,9 @@ def _step(
     residual, held = scaled.residual(v, found.field)
     bound = np.where(residual == 0, v, np.where(residual > 0, scaled.lower, scaled.upper))
     right = np.where(held, bound - v, -np.clip(found.field, -_HUGE, _HUGE))
-    step = np.nan_to_num(solve_linear(found.jacobian, right[:, :, None], held, scaled.units)[:, :, 0])
+    is_degenerate = bool(equations.is_discrete.any())  # as q <= 9 * on is beside q >= 0, when on is 0
+    step = solve_linear(found.jacobian, right[:, :, None], held, scaled.units, refine=is_degenerate)
+    step = np.nan_to_num(step[:, :, 0])
     if equations.damping:
         step = _damped(found.jacobian, step, held, scaled.units, np.minimum(equations.damping, before))
     waiting = np.arange(len(z))

@@ -22,6 +22,7 @@ from gamec.grammar.errors import GameError
 NEGLIGIBLE = 1e-4  # of its length: a smaller value says nothing of a variable's size
 _LARGEST_MATRIX = 2500  # unknowns
 _MOST_CURVED_STAGES = 5  # nested differences leave too few digits beyond
+_MOST_NESTED = 24  # discrete variables of the followers: `auto` is quicker for more
 _LARGEST_LED = 600  # with one leader, whose search is quicker with sparse matrices
 
 
@@ -43,12 +44,16 @@ class Order:
         self.last = max(stages.count - 1, 1)  # leaders with no followers come before an empty stage
         self.is_early, self.is_early_row = stages.of_variable < self.last, stages.of_row < self.last
         self.is_one_leader = self.last == 1 and int(program.is_leader.sum()) == 1
-        self.has_slopes = program.is_continuous and not (program.has_externs or program.semi_infinite)
+        # Whole numbers stay put in Newton's method, and a condition on variables has no slope.
+        self.has_slopes = not (program.has_externs or program.semi_infinite)
         if "last stage" not in program.cache:
             self._refuse()
             program.cache["last stage"] = Program(last_model(program, self.last), problem.binding.data)
         self.game = Problem(program.cache["last stage"], problem.binding).with_bounds(problem.lower, problem.upper)
-        self.is_opaque = not self.game.program.is_plain  # then `auto` solves it, one history at a time
+        self.has_last_cases = bool(self.game.program.has_jumps or problem.is_discrete[~self.is_early].any())
+        self.is_opaque = not self.game.program.is_explicit  # then `auto` solves it, one history at a time
+        if self.is_one_leader and problem.is_discrete[~self.is_early].sum() > _MOST_NESTED:
+            self.is_opaque, self.has_slopes = True, False
         inner = np.empty(0) if self.is_opaque else self.game.program.conditions.inner_lower
         self.known = problem.size + problem.rows  # the entries of z that the model's formulas can read
         self.lower = np.concatenate([problem.lower, multiplier_floor(program.is_equality), inner])
@@ -57,7 +62,8 @@ class Order:
         self.stage_of: Ints = np.concatenate([stages.of_variable, stages.of_row, np.full(len(inner), self.last)])
         self.unknowns = [np.flatnonzero(self.stage_of == stage) for stage in range(self.last + 1)]
         self._movers: dict[int, list[Mover]] = {}
-        if self.last >= _MOST_CURVED_STAGES and not self.is_linear_quadratic:
+        self.is_discrete: Bools = np.pad(problem.is_discrete, (0, self.size - problem.size))
+        if self.real_stages(0) >= _MOST_CURVED_STAGES and not self.is_linear_quadratic:
             needs = f"quadratic payoffs, affine constraints, no kinks and at most {_LARGEST_MATRIX} unknowns"
             message = f"this model has {self.last + 1} stages; more than {_MOST_CURVED_STAGES} need {needs}"
             raise GameError(message, file=problem.model.file)
@@ -98,6 +104,23 @@ class Order:
     def rows(self, stage: int) -> Ints:
         return np.flatnonzero(self.problem.model.stages.of_row == stage)
 
+    def is_all_discrete(self, stage: int) -> bool:
+        """Then it has no first-order conditions."""
+        at = self.variables(stage)
+        return bool(len(at) and self.is_discrete[at].all())
+
+    def real_stages(self, first: int) -> int:
+        """How many stages have first-order conditions, from this one on and before the last."""
+        if not self.problem.is_discrete.any():
+            return max(self.last - first, 0)
+        return sum(not self.is_all_discrete(stage) for stage in range(first, self.last))
+
+    def rounded(self, z: Floats) -> Floats:
+        if not self.problem.is_discrete.any():
+            return z
+        size = self.problem.size
+        return np.concatenate([self.problem.rounded(z[..., :size]), z[..., size:]], axis=-1)
+
     def is_lone(self, mover: Mover) -> bool:
         return len(self.movers(mover.stage)) == 1
 
@@ -119,14 +142,14 @@ class Order:
         return z if self.is_opaque else self.game.program.conditions.completed(z, {}, self.problem.binding)
 
     def held(self, z: Floats) -> Bools:
-        """The regime: which unknowns are on a bound."""
-        held: Bools = (z == self.lower) | (z == self.upper)
+        """The regime: which unknowns are on a bound, or discrete."""
+        held: Bools = (z == self.lower) | (z == self.upper) | self.is_discrete
         return held
 
     @cached_property
     def is_last_concave(self) -> bool:
         """Proved for every history, so that the last stage's KKT conditions are sufficient."""
-        if self.is_opaque:
+        if self.is_opaque or self.is_discrete[self.variables(self.last)].any():
             return False
         return bool(convex_players(self.game)[self.problem.owner[~self.is_early]].all())
 
@@ -134,7 +157,7 @@ class Order:
     def is_linear_quadratic(self) -> bool:
         """And small enough for dense matrices."""
         program, largest = self.problem.program, _LARGEST_LED if self.is_one_leader else _LARGEST_MATRIX
-        if not self.has_slopes or program.has_kinks or self.size > largest:
+        if not (self.has_slopes and program.is_continuous) or program.has_kinks or self.size > largest:
             return False
         if "is linear-quadratic" not in program.cache:
             z = g.Input(self.known, "z")
@@ -155,6 +178,9 @@ class Order:
             units = with_lengths(game, x, duals, measure(game, x, duals, game.constraints(x, duals)), 1.0).units
             lengths[:count] = np.where(units > 0, units, lengths[:count])
         lengths[:count] = np.where(lengths[:count] > 0, lengths[:count], np.where(np.isinf(width), np.abs(x), width))
+        if self.is_discrete.any():
+            steps = np.maximum(self.problem.neighbour(x, 1) - x, x - self.problem.neighbour(x, -1))
+            lengths[:count] = np.fmax(lengths[:count], steps)
         for game in games if self.size > count else ():
             system = Complementarity.of_game(game)
             if point := system.start_at(x, duals):

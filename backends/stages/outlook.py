@@ -92,7 +92,7 @@ def _foreseen(order: Order, stage: int) -> dict[g.Node, Bools]:
     x, duals = order.split(np.where(order.stage_of > stage, np.nan, 0.0))
     directions: dict[g.Node, g.Operand] = {program.x: g.Literal(x).whole, program.duals: g.Literal(duals).whole}
     inputs = problem.inputs(problem.project(np.ones(problem.size)))
-    moved = tangents([node.whole for node in fixed], directions)
+    moved = tangents([node.whole for node in fixed], directions, is_tracing=True)
     return {node: np.isnan(Function(t)(problem.binding, inputs)) for node, t in zip(fixed, moved, strict=True)}
 
 
@@ -111,7 +111,7 @@ class Account:
     errors: Floats
     excess: Floats  # over each row that limits the mover
     row_errors: Floats
-    regime: Floats  # a checksum of which bounds bind later, and of which terms of each kink are attained
+    regime: Floats  # a checksum of the later bounds that bind, of the case, and of the terms that attain each kink
 
     def __getitem__(self, paths: Ints) -> Account:
         return Account(*(array[paths] for array in vars(self).values()))
@@ -172,7 +172,10 @@ class Ledger:
     def _regime(self, z: Floats, values: Values) -> Floats:
         later = self._order.stage_of > self._mover.stage
         flags = [(1.0 * (z == self._order.lower) - (z == self._order.upper))[:, later]]
+        flags.append(z[:, later & self._order.is_discrete])
         for node in self._outlook.plan.nodes:
+            if isinstance(node, g.Comparison) and not node.is_constant:
+                flags.append(np.broadcast_to(np.nan_to_num(values[node]), (len(z), node.size)))
             if isinstance(node, g.Kink) and not node.is_constant and node.kind != "norm":
                 slopes = kink_slopes(node, values[node], node.terms.take(values[node.terms.node]))
                 flags.append(np.broadcast_to(np.nan_to_num(slopes), (len(z), node.terms.size)))

@@ -74,6 +74,9 @@ class Scan:
         self._excused = np.where(self.is_valid[:, None], self.base.excess, 0.0)
         self.unsolved: list[Floats] = []  # trials after which the later stages could not be solved
 
+    def from_paths(self, paths: Floats, mover: Mover) -> Scan:
+        return Scan(self._later, mover, paths, self._depth)
+
     def judge(self, z: Floats, paths: Ints, is_solved: Bools, *, with_rows: bool = True) -> Tried:
         """Trials whose later stages are solved already, each against one of the paths."""
         base = self.paths[paths]
@@ -154,6 +157,7 @@ class _Lines:
         return self._scan.attempt(z, paths)
 
     def _add(self, line: Ints, values: Floats, hints: Callable[[Ints], Floats]) -> bool:
+        values = trials.nearest_allowed(self._scan.order, self._own[line % len(self._own)], values)
         lines, known = np.concatenate([self._line, line]), np.concatenate([self._value, values])
         order = np.lexsort((known, lines))
         is_new = np.append(True, (np.diff(lines[order]) != 0) | (np.diff(known[order]) != 0))
@@ -213,6 +217,9 @@ class _Lines:
         is_switch = tried.regime[1:] != tried.regime[:-1]
         hope = _hopes(tried, width, is_switch & is_wary)
         is_open = width > _NARROWEST * np.maximum(np.abs(value[1:]), np.abs(value[:-1]))
+        positions = self._own[line[1:] % len(self._own)]
+        middle = trials.nearest_allowed(self._scan.order, positions, (value[1:] + value[:-1]) / 2)
+        is_open &= ~self._scan.order.is_discrete[positions] | ((value[:-1] < middle) & (middle < value[1:]))
         best = np.nan_to_num(tried.gain + tried.noise / GAIN_ULPS, nan=-np.inf, neginf=-np.inf)[leaders]
         is_promising = is_open & (hope > best[line[1:]])
         is_beside_best = np.isin(np.arange(len(width)), np.concatenate([leaders, leaders - 1]))

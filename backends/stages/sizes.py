@@ -28,7 +28,7 @@ class Sizes:
         self._x, width = scan.paths[0, own], (order.upper - order.lower)[own]
         self._lengths = np.where(np.abs(self._x) <= NEGLIGIBLE * lengths[own], lengths[own], 0.0)
         value = np.minimum(np.abs(self._x), width)
-        units = np.stack([value, self._lengths, _NEAR * value])
+        units = np.stack([value, self._lengths, _NEAR * value]) * ~order.is_discrete[own]
         self._units = units.max(axis=0)
         values = self._x + SMALL_MOVE * np.stack([units, -units])
         values = np.clip(values, order.lower[own], order.upper[own])

@@ -79,7 +79,7 @@ class _Solver:
         """With the last stage solved, and the units measured there."""
         subgames, given = self._subgames, self._run.settings.start_duals
         z = self._order.path(x, np.zeros(self._order.problem.rows) if given is None else given)
-        z = subgames.in_domain(0, z[None]).ravel() if self._order.has_slopes else z
+        z = self._order.rounded(subgames.in_domain(0, z[None]).ravel() if self._order.has_slopes else z)
         subgames.allow(ALLOWANCE)
         subgames.measure_at(z)
         found, (is_solved,) = subgames.settle(self._order.last, z[None], 1)

@@ -5,6 +5,10 @@ First-order conditions give a candidate. Then its movers search for a better mov
 
 from __future__ import annotations
 
+from functools import reduce
+from itertools import pairwise
+from operator import add
+
 import numpy as np
 
 from gamec.backends.core.run import Run
@@ -13,7 +17,8 @@ from gamec.backends.stages.implicit import Implicit, Work
 from gamec.backends.stages.last_stage import LastStage
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger
-from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.scan import Scan, Tried
+from gamec.backends.stages.trials import choice_count, choices
 from gamec.compiler.intervals.arithmetic import Interval
 from gamec.compiler.intervals.ranges import Ranges
 from gamec.dsl.array_types import Bools, Floats
@@ -26,6 +31,7 @@ _DENSE_FEW = 700  # and up to which a few are, for the slopes of an earlier stag
 _ROUNDS = 12  # of best responses within a subgame
 _TRIALS = 25  # about so many values of each variable are tried within a subgame
 _SCATTERED = 12  # moves for each variable, of a mover who has several
+_NESTED_CASES = 64  # choices of a mover's discrete variables that are all tried within a subgame
 _SLOW_FAILURES = 3  # of the solvers that take one path at a time, in one search
 _RESCALINGS = (0.3, 0.1, 3.0, 1e-2, 30.0, 1e-4, 1e4, 1e-9, 1e9)  # of a guess outside the domain
 _SLOW_WORK = 1e6
@@ -34,6 +40,7 @@ _FEW_STAGES = 6
 _CAREFUL_TRIALS = 1e5  # for one subgame that decides a verdict
 BLURRED = 1e-5  # in units: how well a search by values places a smooth peak
 _SAME, _DISTINCT = 1e-6, 1e-3  # in units
+_DUST = 1e-13  # units
 _LEAP = 1e3  # units
 _SPREAD = 3  # units, of fresh starts along an open side
 _OTHERS = 4  # equilibria of a subgame that are worth telling apart
@@ -75,7 +82,7 @@ class Subgames:
         """The greatest depth at which solving one subgame takes about this many trials."""
         depth = 0
         while depth < self.depth_needed(stage):
-            trials /= max(1, _TRIALS * sum(len(mover.own) for mover in self.order.movers(stage + depth)))
+            trials /= max(1, sum(map(self._trials_of, self.order.movers(stage + depth))))
             if trials < 1:
                 break
             depth += 1
@@ -91,6 +98,14 @@ class Subgames:
     def early_movers(self) -> int:
         return max(1, sum(len(self.order.movers(stage)) for stage in range(self.order.last)))
 
+    def _trials_of(self, mover: Mover) -> float:
+        is_listed = self.has_few_moves(mover, _NESTED_CASES)
+        return choice_count(self.order, mover) if is_listed else _TRIALS * len(mover.own)
+
+    def has_few_moves(self, mover: Mover, most: int) -> bool:
+        is_discrete = self.order.is_discrete[mover.own]
+        return bool(len(is_discrete) and is_discrete.all() and choice_count(self.order, mover) <= most)
+
     def distance(self, first: Floats, second: Floats) -> Floats:
         """Between the strategies, in units."""
         size = self.order.problem.size
@@ -103,7 +118,9 @@ class Subgames:
 
     def stationary(self, stage: int, z: Floats, frozen: Bools | None = None) -> tuple[Floats, Bools]:
         """Paths that meet the first-order conditions from this stage on, and where they were found."""
-        order, size = self.order, len(self.order.unknowns[-1])
+        order, size, z = self.order, len(self.order.unknowns[-1]), self.order.rounded(z)
+        while stage < order.last and order.has_slopes and order.is_all_discrete(stage):
+            stage, frozen = stage + 1, None
         if stage == order.last and (order.is_opaque or (size > _DENSE and len(z) > 1) or size > _DENSE_FEW):
             return self._one_by_one(z, np.zeros(len(z), dtype=bool), is_only_way=True)
         if self.elimination and len(z):
@@ -111,7 +128,11 @@ class Subgames:
         if not len(z) or (stage < order.last and (not order.has_slopes or size > _DENSE_FEW)):
             return z, np.zeros(len(z), dtype=bool)
         self._implicit = self._implicit or Implicit(order, self.lengths, self.work)
-        return self._implicit.solve(stage, z, frozen)
+        found, is_solved = self._implicit.solve(stage, z, frozen)
+        if not order.problem.program.is_continuous:  # what rounding leaves of a 0 would pay a fixed cost
+            is_dust = (np.abs(found) <= _DUST * self.lengths) & (order.lower == 0) & (order.stage_of >= stage)
+            found = np.where(is_dust & (found != z), 0.0, found)
+        return found, is_solved
 
     def in_domain(self, stage: int, z: Floats) -> Floats:
         """Where a payoff is undefined, as when the guess spends a stock that is gone, other sizes are tried."""
@@ -142,16 +163,14 @@ class Subgames:
     def _one_by_one(self, z: Floats, is_solved: Bools, *, is_only_way: bool = False) -> tuple[Floats, Bools]:
         """The last stage by the solvers of simultaneous games, for as long as they succeed."""
         order, z, is_solved = self.order, z.copy(), is_solved.copy()
+        needs_auto = order.is_opaque or (order.has_last_cases and not (is_only_way or order.is_last_concave))
         for path in np.flatnonzero(~is_solved & np.isfinite(z).all(axis=1)):
             if self._failures >= _SLOW_FAILURES or (self.work.is_over(self.limit) and not is_only_way):
                 break
-            self.work.done += _SLOW_WORK * (100 if order.is_opaque else 1) + 1e3 * order.size
-            found = (
-                None
-                if order.is_opaque
-                else self.last_stage.by_newton(z[path], is_one_of_many=len(z) > 1 and not is_only_way)
-            )
-            if found is None and order.is_opaque:
+            self.work.done += _SLOW_WORK * (100 if needs_auto else 1) + 1e3 * order.size
+            is_one_of_many = len(z) > 1 and not is_only_way
+            found = None if needs_auto else self.last_stage.by_newton(z[path], is_one_of_many=is_one_of_many)
+            if needs_auto:
                 certificate = self.last_stage.by_any_method(z[path])
                 found = order.path(certificate.x, certificate.duals) if certificate else None
             if found is not None:
@@ -164,7 +183,7 @@ class Subgames:
         order = self.order
         if stage > order.last:
             return z, np.ones(len(z), dtype=bool)
-        z = z if self.elimination or not order.has_slopes else self.in_domain(stage, z)
+        z = order.rounded(z if self.elimination or not order.has_slopes else self.in_domain(stage, z))
         found, is_solved = self.stationary(stage, z)
         guess, z = z, np.where(is_solved[:, None], found, z)
         if order.is_opaque:
@@ -264,16 +283,28 @@ class Subgames:
         for mover in (mover for mover in self.order.movers(stage) if len(mover.own)):
             scan = Scan(self, mover, z, depth - 1)
             scan.is_valid &= is_whole
-            tried, count = scan.along_variables(tiers=tiers, also=guess), len(mover.own)
-            best = tried[np.arange(len(z)) * count + tried.surplus.reshape(-1, count).argmax(axis=1)]
-            if count > 1:
-                tried = scan.scattered(_SCATTERED * count, self._rng)
-                others = np.arange(len(z)) * _SCATTERED * count + tried.surplus.reshape(len(z), -1).argmax(axis=1)
-                best = (best + tried[others])[np.arange(len(z)) + len(z) * (tried.surplus[others] > best.surplus)]
+            kinds, count = list[Tried](), len(mover.own)
+            if not self.has_few_moves(mover, _NESTED_CASES):
+                kinds += [scan.along_variables(tiers=tiers, also=guess)]
+                kinds += [scan.scattered(_SCATTERED * count, self._rng)] if count > 1 else []
+            if self.order.is_discrete[mover.own].any():
+                kinds += [self.in_each_case(mover, scan, _NESTED_CASES)]
+            best = _best_of_each(kinds, len(z))
             is_moving = best.surplus > np.where(scan.is_valid, 0.0, -np.inf)
             z, is_whole = np.where(is_moving[:, None], best.z, z), is_whole | is_moving
             is_met &= scan.is_valid | is_moving
         return z, is_whole & (is_met if self.order.movers(stage) else self._meets_rows(stage, z))
+
+    def in_each_case(self, mover: Mover, scan: Scan, most: int) -> Tried:
+        """For each path, choices of the mover's discrete variables, with its real ones at a stationary point."""
+        order, z = self.order, choices(self.order, mover, scan.paths, most)
+        paths, z = np.repeat(np.arange(len(z)), z.shape[1]), z.reshape(-1, order.size)
+        if not order.is_discrete[mover.own].all():
+            is_own = np.isin(np.arange(order.size), np.concatenate([mover.own, order.problem.size + mover.rows]))
+            found, is_met = self.stationary(mover.stage, z, ~is_own)
+            is_own[order.problem.size : order.known] &= ~order.problem.program.is_priced
+            z = np.where(is_met[:, None] & (is_own | (order.stage_of > mover.stage)), found, z)
+        return scan.attempt(z, paths)
 
     def _meets_rows(self, stage: int, z: Floats) -> Bools:
         """For a stage whose variables are all frozen."""
@@ -306,3 +337,10 @@ class Subgames:
             regimes = np.where(is_solved, self.ledger(mover).at(found, found).regime, np.inf).reshape(2, len(z), -1)
             on_kink[:, mover.own] = regimes[0] != regimes[1]
         return on_kink
+
+
+def _best_of_each(kinds: list[Tried], paths: int) -> Tried:
+    """Each kind has the same number of trials for every path, path by path."""
+    tried, first = reduce(add, kinds), np.cumsum([0, *(len(kind.z) for kind in kinds)])
+    places = np.hstack([np.arange(a, b).reshape(paths, -1) for a, b in pairwise(first)])
+    return tried[places[np.arange(paths), tried.surplus[places].argmax(axis=1)]]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from gamec.backends.best_response.enumeration import combinations, value_counts
 from gamec.backends.stages.order import Mover, Order, magnitudes
-from gamec.dsl.array_types import Floats
+from gamec.dsl.array_types import Bools, Floats, Ints
 
 TIERS = 3
 _NEAR = 1e-7  # of a unit: so short a move shows the slope, and loses nothing to curvature
@@ -62,7 +63,40 @@ def scattered(order: Order, mover: Mover, x: Floats, lengths: Floats, count: int
 
 
 def allowed(order: Order, mover: Mover, z: Floats) -> Floats:
-    """The paths, with the mover's variables on their simplices and in their balls."""
+    """The paths, with the mover's variables on their simplices, in their balls and at allowed values."""
     if order.problem.regions:
         z[:, mover.own] = order.problem.project(z[:, : order.problem.size])[:, mover.own]
-    return z
+    return order.rounded(z)
+
+
+def nearest_allowed(order: Order, positions: Ints, values: Floats) -> Floats:
+    """For one value of the variable at each position."""
+    if len(at := np.flatnonzero(order.is_discrete[positions])):
+        values, points = values.copy(), np.broadcast_to(values[at, None], (len(at), order.problem.size))
+        values[at] = order.problem.rounded(points)[np.arange(len(at)), positions[at]]
+    return values
+
+
+def choice_count(order: Order, mover: Mover) -> float:
+    """Of the values that the mover's discrete variables can take together."""
+    return float(np.prod(value_counts(order.problem, _chosen(order, mover))))
+
+
+def _chosen(order: Order, mover: Mover) -> Bools:
+    return order.problem.is_discrete & np.isin(np.arange(order.problem.size), mover.own)
+
+
+def choices(order: Order, mover: Mover, z: Floats, most: int) -> Floats:
+    """Each path with every choice of the discrete variables; if they are too many, with those a step or two away."""
+    problem, x, at = order.problem, order.split(z)[0], np.flatnonzero(_chosen(order, mover))
+    if choice_count(order, mover) <= most:
+        values = next(combinations(problem, x[0], np.zeros(problem.size, np.intp), _chosen(order, mover), most))[:, at]
+    else:
+        single = np.vstack([np.eye(len(at)), -np.eye(len(at))])
+        pairs = np.random.default_rng(0).integers(len(single), size=(2, most))
+        steps = np.unique(np.vstack([single, np.sign(single[pairs].sum(axis=0))]), axis=0)
+        down, here, up = (v[:, None, at] for v in (problem.neighbour(x, -1), x, problem.neighbour(x, 1)))
+        values = np.where(steps > 0, up, np.where(steps < 0, down, here))
+    found = np.repeat(z[:, None], values.shape[-2], axis=1)
+    found[:, :, at] = np.where(np.isfinite(values), values, found[:, :, at])
+    return found

@@ -14,8 +14,13 @@ from gamec.dsl.terms import Expr
 from gamec.grammar.errors import GameError
 
 
-def tangents(outputs: Sequence[Operand], directions: Mapping[g.Node, Operand]) -> list[Operand]:
-    """The outputs' derivatives as each input moves along its direction. `fixed(e)` moves as e does."""
+def tangents(
+    outputs: Sequence[Operand], directions: Mapping[g.Node, Operand], *, is_tracing: bool = False
+) -> list[Operand]:
+    """The outputs' derivatives as each input moves along its direction. `fixed(e)` moves as e does.
+
+    `is_tracing` passes directions through conditions and both branches, so that a NaN shows what depends on it.
+    """
     nodes = g.reachable(output.node for output in outputs)
     varying, found = g.downstream(nodes, directions), dict(directions)
     states = {node: g.State(node.size) for node in nodes if isinstance(node, g.State) and node in varying}
@@ -38,6 +43,13 @@ def tangents(outputs: Sequence[Operand], directions: Mapping[g.Node, Operand]) -
         elif isinstance(node, g.Kink):
             terms = g.mapped(argument(0) * argument(1), [g.KinkSlope(node).whole, of(node.terms)], node.terms.size)
             found[node] = g.summed(node.size, [Part(terms, node.groups)])
+        elif isinstance(node, g.Comparison | g.Select) and is_tracing:
+            found[node] = g.summed(node.size, [Part(of(operand)) for operand in node.operands])
+        elif isinstance(node, g.Select):
+            flag, then, otherwise = node.operands
+            found[node] = g.Select(flag, of(then), of(otherwise)).whole
+        elif isinstance(node, g.Comparison):
+            continue
         elif isinstance(node, g.Fixed):
             found[node] = of(node.operands[0])
         elif isinstance(node, g.Extern):

@@ -29,7 +29,8 @@ def has_joint_form(order: Order, mover: Mover) -> bool:
     program = order.problem.program
     is_price = program.is_price[program.owner[order.variables(mover.stage)]].any()
     takes_given = Outlook.of(order, mover.stage).has_given or program.is_read[order.is_early_row].any() or is_price
-    return mover.stage == order.last - 1 and not takes_given
+    has_cases = program.has_jumps or order.has_last_cases or order.is_discrete[mover.own].any()
+    return mover.stage == order.last - 1 and not (takes_given or has_cases)
 
 
 class Levels:
