@@ -157,7 +157,7 @@ class _Lines:
         return self._scan.attempt(z, paths)
 
     def _add(self, line: Ints, values: Floats, hints: Callable[[Ints], Floats]) -> bool:
-        values = trials.nearest_allowed(self._scan.order, self._own[line % len(self._own)], values)
+        values = self._scan.order.problem.nearest_values(self._own[line % len(self._own)], values)
         lines, known = np.concatenate([self._line, line]), np.concatenate([self._value, values])
         order = np.lexsort((known, lines))
         is_new = np.append(True, (np.diff(lines[order]) != 0) | (np.diff(known[order]) != 0))
@@ -218,7 +218,7 @@ class _Lines:
         hope = _hopes(tried, width, is_switch & is_wary)
         is_open = width > _NARROWEST * np.maximum(np.abs(value[1:]), np.abs(value[:-1]))
         positions = self._own[line[1:] % len(self._own)]
-        middle = trials.nearest_allowed(self._scan.order, positions, (value[1:] + value[:-1]) / 2)
+        middle = self._scan.order.problem.nearest_values(positions, (value[1:] + value[:-1]) / 2)
         is_open &= ~self._scan.order.is_discrete[positions] | ((value[:-1] < middle) & (middle < value[1:]))
         best = np.nan_to_num(tried.gain + tried.noise / GAIN_ULPS, nan=-np.inf, neginf=-np.inf)[leaders]
         is_promising = is_open & (hope > best[line[1:]])

@@ -6,7 +6,7 @@ import numpy as np
 
 from gamec.backends.best_response.enumeration import combinations, value_counts
 from gamec.backends.stages.order import Mover, Order, magnitudes
-from gamec.dsl.array_types import Bools, Floats, Ints
+from gamec.dsl.array_types import Bools, Floats
 
 TIERS = 3
 _NEAR = 1e-7  # of a unit: so short a move shows the slope, and loses nothing to curvature
@@ -67,14 +67,6 @@ def allowed(order: Order, mover: Mover, z: Floats) -> Floats:
     if order.problem.regions:
         z[:, mover.own] = order.problem.project(z[:, : order.problem.size])[:, mover.own]
     return order.rounded(z)
-
-
-def nearest_allowed(order: Order, positions: Ints, values: Floats) -> Floats:
-    """For one value of the variable at each position."""
-    if len(at := np.flatnonzero(order.is_discrete[positions])):
-        values, points = values.copy(), np.broadcast_to(values[at, None], (len(at), order.problem.size))
-        values[at] = order.problem.rounded(points)[np.arange(len(at)), positions[at]]
-    return values
 
 
 def choice_count(order: Order, mover: Mover) -> float:

@@ -99,6 +99,13 @@ class Problem:
         with np.errstate(invalid="ignore"):
             return np.where(self.is_discrete, np.where(inside - below <= above - inside, below, above), x)
 
+    def nearest_values(self, positions: Ints, values: Floats) -> Floats:
+        """Like `rounded`, for one value of the variable at each position."""
+        if len(at := np.flatnonzero(self.is_discrete[positions])):
+            values, points = values.copy(), np.broadcast_to(values[at, None], (len(at), self.size))
+            values[at] = self.rounded(points)[np.arange(len(at)), positions[at]]
+        return values
+
     def neighbour(self, x: Floats, direction: int | Ints) -> Floats:
         """Each discrete entry at its next allowed value above, for 1, or below, for -1, if the bounds leave one."""
         if not self.is_discrete.any():

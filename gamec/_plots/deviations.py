@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gamec._plots.moves import duals_for, outcomes, pairs_of, window
+from gamec._plots.moves import allowed, draw_curve, duals_for, outcomes, pairs_of, window
 from gamec._plots.semi_infinite import Panel, constraint_panels, with_finite_rows
 from gamec._plots.stages import early_panels, in_last_stage
 from gamec._plots.style import (
@@ -57,7 +57,8 @@ def draw(figure: Any, problem: Problem, result: ResultRecord) -> None:
         panel(axes)
     figure.set_figheight(figure.get_figheight() * (1.15 if any(axes.get_legend() for axes in cells) else 1))
     if study.has_forbidden:
-        figure.supxlabel("Dotted: a constraint forbids the move.", fontsize=9, color="#555555")
+        marks = "Dotted or crossed" if problem.is_discrete.any() else "Dotted"
+        figure.supxlabel(f"{marks}: a constraint forbids the move.", fontsize=9, color="#555555")
     some = f", {len(players)} of {len(candidates):,} players" if len(players) < len(candidates) else ""
     title_result(figure, result, f": payoffs when one player moves alone{some}")
 
@@ -110,10 +111,8 @@ class _Study:
             values, payoffs, is_allowed = self._curve(player, j, equations)
             places = values if len(own) == 1 else values - x[j]
             label = plain(problem.model.variable_name(j), 24)
-            axes.plot(places, np.where(is_allowed, payoffs, np.nan), color=colour, label=label)
-            if not is_allowed.all():
-                axes.plot(places, payoffs, color=colour, linestyle=":", linewidth=1)
-                self.has_forbidden = True
+            draw_curve(axes, problem.is_discrete[j], places, payoffs, is_allowed, color=colour, label=label)
+            self.has_forbidden |= not is_allowed.all()
         mark_point(axes, x[own[0]] if len(own) == 1 else 0.0, self._payoffs[player], self._result)
         _tame(axes, self._payoffs[player], self._found.scales.players[player])
         aim = "payoff" if problem.signs[player] < 0 else "cost"
@@ -135,7 +134,7 @@ class _Study:
     def _curve(self, player: int, j: int, equations: Ints) -> tuple[Floats, Floats, Bools]:
         problem, x, program = self._problem, self._x, self._problem.program
         limits = window(problem, j, np.array([x[j], self._found.deviation[j]]))
-        values = np.union1d(np.linspace(*limits, self._samples), x[j])
+        values = allowed(problem, j, np.append(np.linspace(*limits, self._samples), x[j]))
         w = self._moved(j, values)
         losses, rows = outcomes(problem, x, w, self._duals)
         relaxed = program.responses.rows[equations]

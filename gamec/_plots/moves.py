@@ -1,13 +1,16 @@
-"""The numbers behind the pictures: what many moves would cost each player, and whether it may make them."""
+"""What many moves would cost each player, whether it may make them, and the curve that shows it."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from gamec._records.result import ResultRecord
 from gamec.compiler.problem.problem import Problem
-from gamec.dsl.array_types import Floats, Ints
+from gamec.dsl.array_types import Bools, Floats, Ints
 
+DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4}
 _CHUNK = 2_000_000  # entries of the graph at a time
 
 
@@ -19,11 +22,25 @@ def window(problem: Problem, variable: int, shown: Floats) -> tuple[float, float
     """The variable's range if it is not far wider than what there is to show; otherwise the part around that."""
     lower, upper = float(problem.lower[variable]), float(problem.upper[variable])
     low, high = float(shown.min()), float(shown.max())
-    margin = max(abs(low), abs(high), high - low) or 1.0
+    margin = max(abs(low), abs(high), high - low) or (upper - lower if 0 < upper - lower < np.inf else 1.0)
     if lower < upper <= lower + 8 * margin:
         return lower, upper
     low, high = max(lower, low - margin), min(upper, high + margin)
     return (low, high) if low < high else (low - margin, high + margin)
+
+
+def allowed(problem: Problem, variable: int, values: Floats) -> Floats:
+    """Ascending, and if the variable is discrete, rounded to those that it may take."""
+    positions = np.full(len(values), variable)
+    return np.unique(problem.nearest_values(positions, values))
+
+
+def draw_curve(axes: Any, is_discrete: bool, places: Floats, heights: Floats, is_allowed: Bools, **style: Any) -> None:
+    """Faint where a constraint forbids the move. Nothing lies between the values of a discrete variable."""
+    axes.plot(places, np.where(is_allowed, heights, np.nan), **style, **(DOTS if is_discrete else {}))
+    if not is_allowed.all():
+        faint = {**DOTS, "marker": "x"} if is_discrete else {"linestyle": ":", "linewidth": 1}
+        axes.plot(places, np.where(is_discrete & is_allowed, np.nan, heights), color=style["color"], **faint)
 
 
 def outcomes(problem: Problem, x: Floats, w: Floats, duals: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gamec._plots.moves import duals_for, outcomes, pairs_of, window
+from gamec._plots.moves import DOTS, allowed, duals_for, outcomes, pairs_of, window
 from gamec._plots.semi_infinite import Panel, constraint_panels, with_finite_rows
 from gamec._plots.style import COLOURS, mark_point, plain, title_result
 from gamec._records.result import ResultRecord
@@ -77,7 +77,9 @@ def draw_game(
         if problem.model.family_of(player).kind == "player":
             curve = _Responder(problem, x, duals, own).curve(windows)
             label = f"best response of {plain(problem.model.player_name(player), 24)}"
-            axes.plot(*curve.T, color=COLOURS[own], linewidth=3 - own * 1.2, label=label, solid_capstyle="round")
+            line = {"linewidth": 3 - own * 1.2, "solid_capstyle": "round"}
+            style = {**DOTS, "markersize": 11 - 5 * own} if problem.is_discrete[1 - own] else line
+            axes.plot(*curve.T, color=COLOURS[own], label=label, **style)
     for j, letter in enumerate("xy"):
         low, high = min(windows[j][0], x[j]), max(windows[j][1], x[j])
         limits = low - 0.03 * (high - low), high + 0.03 * (high - low)
@@ -153,9 +155,14 @@ class _Responder:
 
     def curve(self, windows: list[Window]) -> Floats:
         own, (low, high) = self._own, windows[self._own]
-        rivals = np.union1d(np.linspace(*windows[1 - own], self._rivals), self._x[1 - own])
+        rivals = np.append(np.linspace(*windows[1 - own], self._rivals), self._x[1 - own])
+        rivals = allowed(self._problem, 1 - own, rivals)
         best = self._best(rivals, low, high)
+        if self._problem.is_discrete[own]:
+            rivals, best = self._with_ties(rivals, best, low, high)
         points = np.column_stack([best, rivals] if own == 0 else [rivals, best])
+        if self._problem.is_discrete[1 - own]:
+            return points
         if not self._problem.program.has_externs and convex_players(self._problem)[self._player]:
             return points  # its best responses form an interval, so a jump is a stretch of indifference
         steps = np.abs(np.diff(best))
@@ -164,17 +171,28 @@ class _Responder:
             points, np.flatnonzero(steps > np.maximum(_JUMP * (high - low), 3 * around)) + 1, np.nan, axis=0
         )
 
+    def _with_ties(self, rivals: Floats, best: Floats, low: float, high: float) -> tuple[Floats, Floats]:
+        """Whole numbers tie often, and an equilibrium may lie on either of two best responses."""
+        moves = np.tile(allowed(self._problem, self._own, np.linspace(low, high, self._coarse)), (len(rivals), 1))
+        least = self._costs(rivals, best[:, None])
+        is_tied = np.isclose(self._costs(rivals, moves), least, rtol=1e-12, atol=0.0) & np.isfinite(least)
+        return rivals[np.nonzero(is_tied)[0]], moves[is_tied]
+
+    def _rounded(self, moves: Floats) -> Floats:
+        return self._problem.nearest_values(np.full(moves.size, self._own), moves.ravel()).reshape(moves.shape)
+
     def _best(self, rivals: Floats, low: float, high: float) -> Floats:
         lower, upper = self._problem.lower[self._own], self._problem.upper[self._own]
         # The best response may lie outside the picture, and must then not be drawn along its edge.
         beyond = (high - low) * np.geomspace(0.05, 100, 2 + self._coarse // 12)
         moves = np.concatenate([low - beyond, np.linspace(low, high, self._coarse), high + beyond])
-        places = np.unique(moves.clip(lower, upper))
+        places = allowed(self._problem, self._own, moves.clip(lower, upper))
         spacing = np.maximum(np.diff(places, prepend=places[0]), np.diff(places, append=places[-1]))
         costs = self._costs(rivals, np.tile(places, (len(rivals), 1)))
         best, radius = places[costs.argmin(axis=1), None], spacing[costs.argmin(axis=1), None]
         for _ in range(self._zooms):
             moves = np.clip(best + radius * np.arange(-self._fine, self._fine + 1) / self._fine, lower, upper)
+            moves = self._rounded(moves)
             costs, radius = self._costs(rivals, moves), radius / self._fine
             best = np.take_along_axis(moves, costs.argmin(axis=1)[:, None], axis=1)
         return np.where(np.isfinite(costs.min(axis=1)), best[:, 0], np.nan)

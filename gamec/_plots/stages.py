@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gamec._plots.moves import duals_for, window
+from gamec._plots.moves import allowed, draw_curve, duals_for, window
 from gamec._plots.semi_infinite import Panel
 from gamec._plots.style import COLOURS, legend_below, mark_point, plain
 from gamec._records.result import ResultRecord
@@ -47,12 +47,13 @@ def _draw(study: Study, result: ResultRecord, mover: Mover, axes: Any) -> None:
     shown = mover.own[np.argsort(moves[mover.own] == x[mover.own], kind="stable")[:_CURVES]]
     for colour, j in zip(COLOURS, shown.tolist(), strict=False):
         count = _DEAR_SAMPLES if study.order.is_opaque else _SAMPLES
-        values = np.union1d(np.linspace(*window(problem, j, np.array([x[j], moves[j]])), count), x[j])
+        values = allowed(
+            problem, j, np.append(np.linspace(*window(problem, j, np.array([x[j], moves[j]])), count), x[j])
+        )
         gains, is_allowed = study.curve(mover, j, values)
         places, heights = values - x[j] * (not is_single), payoff - sign * gains
-        axes.plot(places, np.where(is_allowed, heights, np.nan), color=colour, label=plain(model.variable_name(j), 24))
-        if not is_allowed.all():
-            axes.plot(places, heights, color=colour, linestyle=":", linewidth=1)
+        label = plain(model.variable_name(j), 24)
+        draw_curve(axes, problem.is_discrete[j], places, heights, is_allowed, color=colour, label=label)
     mark_point(axes, x[mover.own[0]] if is_single else 0.0, payoff, result)
     axes.set(
         title=plain(f"{study.order.name(mover)}, {model.stages.name(mover.stage).removeprefix('the ')}", 36),

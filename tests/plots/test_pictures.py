@@ -242,3 +242,21 @@ def test_no_legend_covers_the_data(capsys, tmp_path, drawn, words):
     FigureCanvasAgg(drawn[0]).draw()
     legends = [axes.get_legend().get_window_extent() for axes in drawn[0].axes if axes.get_legend()]
     assert legends and not any(box.overlaps(axes.bbox) for box in legends for axes in drawn[0].axes)
+
+
+def test_whole_numbers_are_drawn_as_dots_with_every_best_response(capsys, tmp_path, drawn):
+    model = tmp_path / "units.game"
+    model.write_text("player firm[i in 1..2] { var q[i] in 0..6  maximize (7 - sum(q)) * q[i] }")
+    assert run_cli(capsys, "solve", model, "--plot", tmp_path / "p.png")[0] == 0
+    profit = {(own, rival): (7 - own - rival) * own for own in range(7) for rival in range(7)}
+    best = {(own, rival) for (own, rival), value in profit.items() if value == max(profit[q, rival] for q in range(7))}
+    assert set(map(tuple, curve(drawn[0].axes[0], "best response of firm[1]").T)) == best
+
+
+@pytest.mark.parametrize("kind", ["player", "leader"])
+def test_a_payoff_is_drawn_only_at_the_values_that_a_variable_may_take(capsys, tmp_path, drawn, kind):
+    model = tmp_path / "menu.game"
+    model.write_text(f"""{kind} shop {{ var p in {{4, 6.5, 9}}  maximize p * (12 - p) }}
+        player b[i in 1..2] {{ var y[i]  maximize -(y[i] - p)^2 }}""")
+    assert run_cli(capsys, "solve", model, "--plot", tmp_path / "p.png")[0] == 0
+    assert curve(drawn[0].axes[0], "p") == pytest.approx(np.array([[4, 6.5, 9], [32, 35.75, 27]]))
