@@ -38,15 +38,21 @@ def _holds_state(problem: Problem) -> bool:
     return any(isinstance(node, g.State) for node in g.reachable([private.node]))
 
 
-def discrete_rows(problem: Problem) -> Bools:
-    """The rows that bind whole numbers alone, and so have no multiplier."""
+def discrete_rows(problem: Problem, x: Floats) -> Bools:
+    """The rows that have no multiplier: they bind whole numbers alone, or those have switched the rest off."""
     program = problem.program
     if not problem.is_discrete.any():
         return np.zeros(problem.rows, dtype=bool)
     pattern = Jacobian([program.constraints], [program.x])
     rows, columns = pattern.rows[pattern.rows < problem.rows], pattern.columns[pattern.rows < problem.rows]
     is_real = np.append(~problem.is_discrete, np.ones(pattern.auxiliaries, dtype=bool))
-    return np.where(program.is_read, False, np.bincount(rows[is_real[columns]], minlength=problem.rows) == 0)
+    is_inside = is_real & np.append((problem.lower < x) & (x < problem.upper), is_real[problem.size :])
+
+    def holding(chosen: Bools) -> Bools:
+        return np.bincount(rows[chosen[columns]], minlength=problem.rows) > 0
+
+    is_off = holding(~is_real) & ~holding(is_inside) & (program.row_owner != SHARED)
+    return np.where(program.is_read, False, is_off | ~holding(is_real))
 
 
 def row_weights(problem: Problem) -> Floats:

@@ -108,7 +108,9 @@ class ResultRecord:
                 "variables": _section(items["variables"], found.x),
                 "payoffs": _section(items["payoffs"], problem.payoffs(found.x, found.duals)),
                 "gains": self._by_player(found.gains),
-                "multipliers": _section(items["multipliers"], np.where(discrete_rows(problem), np.nan, found.duals)),
+                "multipliers": _section(
+                    items["multipliers"], np.where(discrete_rows(problem, found.x), np.nan, found.duals)
+                ),
                 "values": list(zip(items["values"], problem.values(found.x, found.duals), strict=True)),
             }
 

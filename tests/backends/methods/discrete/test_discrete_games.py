@@ -132,3 +132,11 @@ def test_a_sweep_over_a_fixed_cost(capsys, tmp_path):
     status, out, _ = run_cli(capsys, "sweep", model, "--over", "f=3,5")
     header, *rows = (line.split(",") for line in out.splitlines())
     assert (status, [float(row[header.index("x")]) for row in rows]) == (0, [pytest.approx(2), 0])
+
+
+def test_a_row_that_a_whole_number_switches_off_has_no_multiplier():
+    result = gamec.loads("""param fee[1..2] = [10, 900]
+        player f[i in 1..2] { var on[i] binary  var q[i] >= 0  maximize (50 - q[i]) * q[i] - fee[i] * on[i]
+            subject to size: 5 * on[i] <= q[i] <= 20 * on[i] }""").solve()
+    expected = {"size.lower[1]": 0, "size.upper[1]": pytest.approx(10), "size.lower[2]": None, "size.upper[2]": None}
+    assert result.to_dict()["multipliers"] == expected
