@@ -9,8 +9,8 @@ import numpy as np
 from gamec.backends.all_equilibria.found import Collection, Group
 from gamec.backends.certify.certificate import certify
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.core.starts import restart_point
 from gamec.backends.core.verdict import Certificate
+from gamec.backends.mcp.units import survey
 from gamec.backends.methods.discrete.cases import CaseNewton, case_starts
 from gamec.backends.methods.discrete.complete import Profiles, is_finite_game
 from gamec.backends.methods.discrete.method import from_point
@@ -34,7 +34,7 @@ def list_discrete(run: Run, collection: Collection) -> str | None:
         _collect(run, collection, from_point(run, CaseNewton(run), x))
     idle = 0
     for attempt in range(_MOST_RESTARTS):
-        x = problem.rounded(restart_point(problem, run.rng, attempt))
+        x = survey(problem).restart(problem, run.rng, attempt)
         idle = 0 if _collect(run, collection, from_point(run, CaseNewton(run), x)) else idle + 1
         if idle >= _IDLE_RESTARTS:
             break

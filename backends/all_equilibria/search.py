@@ -78,8 +78,7 @@ def _absorbed(run: Run, collection: Collection, found: Certificate) -> bool:
 class Multistart:
     def __init__(self, run: Run, collection: Collection) -> None:
         self._run, self._problem, self._collection = run, run.problem, collection
-        self._system = Complementarity.of_game(run.problem)
-        self._survey = survey(run.problem)
+        self._system, self._survey = Complementarity.of_game(run.problem), survey(run.problem)
         self._continua = Continua(self._system, lambda point: self._certificate(point).accepted)
         self._seen = np.empty((0, run.problem.size))  # solutions of the KKT conditions, equilibria or not
         self._points: dict[Group, list[Point]] = {}
@@ -108,7 +107,7 @@ class Multistart:
     def _random_start(self) -> Floats:
         """Two in three lie on a face of the strategy sets, as most equilibria do."""
         problem, rng = self._problem, self._run.rng
-        x = restart_point(problem, rng, self._attempt // 3, 4, self._survey.start, self._survey.units)
+        x = self._survey.restart(problem, rng, self._attempt // 3, decades=4)
         if self._attempt % 3:
             bound = np.where(rng.random(problem.size) < 0.5, problem.lower, problem.upper)
             for regions in problem.regions:
@@ -257,7 +256,7 @@ class Multistart:
         problem = self._problem
         if problem.size > 500 or not problem.program.is_region.all() or convex_players(problem).all():
             return None
-        return np.array([restart_point(problem, self._run.rng, k) for k in range(_TRIAL_MOVES)])
+        return np.array([self._survey.restart(problem, self._run.rng, k) for k in range(_TRIAL_MOVES)])
 
     def _plain_gain(self, point: Point) -> Floats | None:
         """Far cheaper than the certificate, which most solutions of a game that is not concave would fail."""

@@ -19,7 +19,8 @@ _CLOSE = 1e-5  # a residual from which plain Newton steps finish
 def offsets(problem: Problem, x: Floats, others: Floats) -> Floats:
     """From other points to x, relative to the sizes of the variables or to their ranges if those are smaller."""
     width = problem.upper - problem.lower
-    sizes = np.maximum(model_units(problem), np.maximum(np.abs(x), np.abs(others)))
+    least = 1.0 if problem.program.has_externs else model_units(problem)
+    sizes = np.maximum(least, np.maximum(np.abs(x), np.abs(others)))
     return (x - others) / np.minimum(sizes, np.where(width > 0, width, 1.0))
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamec.backends.core.starts import central_point
+from gamec.backends.core.starts import central_point, restart_point
 from gamec.compiler.graph.evaluation import Values, scatter
 from gamec.compiler.graph.magnitudes import Magnitudes
 from gamec.compiler.problem.problem import Problem
@@ -35,6 +35,9 @@ _TOLERATED = 2.0  # decades by which the usual start may miss the unit
 class Survey:
     units: Floats
     start: Floats  # the central point, but for the variables to whose scale that is foreign
+
+    def restart(self, problem: Problem, rng: np.random.Generator, attempt: int, decades: int = 3) -> Floats:
+        return problem.rounded(restart_point(problem, rng, attempt, decades, self.start, self.units))
 
 
 @dataclass

@@ -8,8 +8,8 @@ import numpy as np
 
 from gamec.backends.best_response.feasible import feasible_point
 from gamec.backends.core.run import Iterate, Run
-from gamec.backends.core.starts import restart_point
 from gamec.backends.core.status import Status
+from gamec.backends.mcp.units import survey
 from gamec.backends.methods.best_responses import Manner, in_turn
 from gamec.backends.methods.discrete.cases import CaseNewton, case_starts
 from gamec.backends.methods.discrete.complete import Profiles, is_finite_game
@@ -36,7 +36,7 @@ def iterate(run: Run) -> Iterator[Iterate]:
             yield from newton(x, np.zeros(problem.rows))
     starts = run.options.get("starts")
     for attempt in range(0 if run.evidence else _RESTARTS if starts is None else starts):
-        yield from from_point(run, newton, problem.rounded(restart_point(problem, run.rng, attempt)))
+        yield from from_point(run, newton, survey(problem).restart(problem, run.rng, attempt))
     if not (problem.model.is_system or run.evidence):
         run.notes.append(MIXING)
 

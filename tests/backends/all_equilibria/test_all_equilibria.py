@@ -232,3 +232,12 @@ def test_a_dense_game_with_ten_strategies_each_is_within_the_allowance(tmp_path)
     found = gamec.load(write_nfg(tmp_path, tables)).solve_all()
     assert found.complete and len(found) % 2 == 1  # as Lemke and Howson showed of games without ties
     assert all(regret(tables, mixtures(result, tables)) < 1e-12 for result in found)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e8])
+def test_the_search_finds_the_same_equilibria_in_any_unit(unit):
+    game = gamec.loads(f"""let y = x / {unit}
+        player p[i in 1..2] {{ var x[i] >= 0
+            maximize y[i] * (0.05 + 2.4 * y[3 - i]^2 / (1 + y[3 - i]^2)) - y[i]^2 / 2 }}""")
+    roots = np.sort(np.roots([1, -2.45, 1, -0.05]))  # of y = 0.05 + 2.4 y^2 / (1 + y^2)
+    assert [result["x"][0] / unit for result in game.solve_all()] == pytest.approx(roots)
