@@ -15,6 +15,7 @@ from gamec.backends.core.settings import Settings
 from gamec.backends.core.verdict import Certificate, Gains
 from gamec.backends.mcp.multipliers import find_multipliers
 from gamec.compiler.convexity.players import convex_players
+from gamec.compiler.problem.blocks import blocks_of
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
@@ -75,6 +76,10 @@ def _pseudoconvex(state: Feasibility, tangent: Tangent, is_convex: Bools) -> Boo
     is_candidate = ~is_convex & ~problem.owners_of(
         tangent.is_flat & (problem.lower < state.x) & (state.x < problem.upper)
     )
+    if not problem.program.is_continuous:
+        blocks = blocks_of(problem.program)
+        is_candidate &= ~problem.owners_of(problem.is_discrete & (problem.lower < problem.upper))
+        is_candidate[blocks.player[blocks.of_flags]] = False
     if not (is_candidate & (tangent.is_stationary | (problem.size <= _SMALL))).any():
         return np.zeros_like(is_convex)
     from gamec.compiler.convexity.pseudoconvex import pseudoconvex_players

@@ -124,7 +124,8 @@ def _take_turns(run: Run, last: Certificate, *, is_hedged: bool, is_stalled: boo
 def _hedged(deviations: Deviations, w: Floats) -> Floats:
     """Undercutting by the last digit would take for ever. This way the gap shrinks by a share in each round."""
     owner, problem = deviations.owner, deviations.problem
-    is_moved = (w != deviations.x) & ~problem.is_discrete & deviations.is_at_threshold(w, _SAME)[owner]
+    is_just_short = deviations.is_at_threshold(w, _SAME) & ~deviations.is_at_threshold(w, 0.0)
+    is_moved = (w != deviations.x) & ~problem.is_discrete & is_just_short[owner]
     enough, hedged = deviations.cost(w) / 2, w
     for sign in (1.0, -1.0) if is_moved.any() else ():
         line = deviations.project(w + sign * _HEDGES * deviations.units * is_moved)

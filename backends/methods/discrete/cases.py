@@ -22,7 +22,7 @@ _STEPS = 60  # a case that takes Newton's method longer most likely has no feasi
 
 def solved_case(problem: Problem, x: Floats, duals: Floats, units: Floats | None = None) -> Iterate | None:
     """The stationary point of x's case, in which a player who stands at a threshold stays there."""
-    held = problem.holding(x, problem.is_discrete | _at_thresholds(problem, x, duals))
+    held = problem.holding(x, problem.is_discrete | at_thresholds(problem, x, duals))
     if not (held.lower < held.upper).any():
         return None
     system = Complementarity.of_game(held)
@@ -36,7 +36,7 @@ def solved_case(problem: Problem, x: Floats, duals: Floats, units: Floats | None
     return Iterate(*system.split(point), check=True) if is_solved else None
 
 
-def _at_thresholds(problem: Problem, x: Floats, duals: Floats) -> Bools:
+def at_thresholds(problem: Problem, x: Floats, duals: Floats) -> Bools:
     if not problem.program.has_jumps:
         return np.zeros(problem.size, dtype=bool)
     unpriced = np.zeros(len(problem.program.responses.rows), dtype=bool)

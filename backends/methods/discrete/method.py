@@ -13,6 +13,7 @@ from gamec.backends.mcp.units import survey
 from gamec.backends.methods.best_responses import Manner, in_turn
 from gamec.backends.methods.discrete.cases import CaseNewton, case_starts
 from gamec.backends.methods.discrete.complete import Profiles, is_finite_game
+from gamec.backends.methods.discrete.ties import along_tie
 from gamec.dsl.array_types import Floats
 
 _PATIENCE = 8  # rounds of best responses without a smaller gap
@@ -55,6 +56,8 @@ def from_point(run: Run, newton: CaseNewton, x: Floats) -> Iterator[Iterate]:
     manners = [Manner.PLAIN] if is_finite_game(problem) else [Manner.WITH_NEWTON, Manner.PLAIN]
     first = run.certificate
     for manner in [*manners, *[Manner.HEDGED] * problem.program.has_jumps] if first and first.is_feasible else ():
+        if manner is Manner.HEDGED and run.certificate and run.certificate.is_feasible:
+            yield from along_tie(run, run.certificate)
         yield from in_turn(run, newton, first, _PATIENCE, manner)
 
 

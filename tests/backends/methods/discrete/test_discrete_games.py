@@ -140,3 +140,12 @@ def test_a_row_that_a_whole_number_switches_off_has_no_multiplier():
             subject to size: 5 * on[i] <= q[i] <= 20 * on[i] }""").solve()
     expected = {"size.lower[1]": 0, "size.upper[1]": pytest.approx(10), "size.lower[2]": None, "size.upper[2]": None}
     assert result.to_dict()["multipliers"] == expected
+
+
+def test_a_cheaper_firm_that_wins_ties_matches_its_rival():
+    result = gamec.loads("""param c[1..2] = [10.3, 20.137]
+        let wins[i in 1..2] = if p[1] <= p[2] then 2 - i else i - 1
+        player shop[i in 1..2] { var p[i] in [0, 100]  maximize (p[i] - c[i]) * (100 - p[i]) * wins[i] }""").solve()
+    assert result.status == "equilibrium"
+    assert result["p"][0] == pytest.approx(result["p"][1], rel=1e-7)
+    assert 10.3 <= result["p"][0] <= min(result["p"][1], 20.137 + 1e-6)
