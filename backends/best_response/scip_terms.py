@@ -11,6 +11,8 @@ import numpy as np
 
 from gamec.compiler.intervals.arithmetic import Interval
 
+_INFINITE = 1e19  # SCIP refuses a coefficient from 1e20 on
+
 
 class Untranslatable(Exception):
     pass
@@ -47,7 +49,7 @@ class Sum:
     def expression(self) -> Any:
         from pyscipopt import Expr, quicksum
 
-        if not all(map(math.isfinite, [self.constant, *self.terms.values()])):
+        if not all(abs(c) < _INFINITE for c in (self.constant, *self.terms.values())):
             raise Untranslatable
         polynomial = quicksum(c * atom.expr for atom, c in self.terms.items() if isinstance(atom.expr, Expr))
         others = [c * atom.expr for atom, c in self.terms.items() if not isinstance(atom.expr, Expr)]

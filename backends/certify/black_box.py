@@ -152,8 +152,6 @@ class _Judge:
 
     def _respond(self, view: View, size: float, rounding: float) -> Move:
         """No black box is known to be concave. So a gain from beyond a priced row is put to the test within it."""
-        if self._problem.program.is_leader[view.player]:
-            return Move(0.0, view.own, size)
         priced = Responder(view, self._settings, size, rounding)
         move = priced.best_move()
         if not (priced.exceeds(move) and view.is_priced.any()) or priced.exceeds(priced.local_gain()):

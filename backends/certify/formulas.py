@@ -49,7 +49,7 @@ def certify_players(
 
 def _measure(state: Feasibility, priced: Bools, settings: Settings, normalized: bool) -> Gains:
     problem, x, duals, program = state.problem, state.x, state.duals, state.problem.program
-    is_idle = program.is_leader | ~problem.owners_of(problem.lower < problem.upper)
+    is_idle = ~problem.owners_of(problem.lower < problem.upper)
     is_convex = convex_players(problem) | is_idle
     if not is_convex.all():
         is_convex = is_convex | convex_players(problem, at=x, duals=duals)
