@@ -90,7 +90,7 @@ class _ScipProblem:
         model, is_believed = self._model, self._is_whole and self._translation.is_well_scaled
         per_node = self._translation.operations + _NODE_COST
         nodes = max(1, int(work / per_node))
-        nodes = nodes if is_believed else min(nodes, _SEARCH_NODES)
+        nodes = nodes if is_believed else min(nodes, _SEARCH_NODES * (10 if self._is_whole else 1))
         model.setObjlimit(-_OBJECTIVE * RESOLUTION)
         status = optimize(model, {"limits/totalnodes": nodes, "limits/absgap": _OBJECTIVE * RESOLUTION / 2})
         if status is None:

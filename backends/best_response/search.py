@@ -16,6 +16,7 @@ _WORK = 6_000_000  # entries of the graph that each kind of sampling may compute
 _LINE_WORK = 100 * _WORK  # the lines may take more: they find most of what is found
 _DESCENT_STEPS = 60
 _SCATTERED_STARTS = 6
+_MOST_EXCHANGED, _EXCHANGES = 24, 10  # variables of a block; and the exchanges that Newton's method finishes
 _NEWTON_STEPS = 60  # a move that takes longer to polish is not near a solution
 _HAIR = 1e-5  # units
 _MOST_NUDGED = 20  # variables of a block
@@ -60,6 +61,25 @@ class MoveSearch:
         limited = self._blocks & deviations.with_pairs(is_limit)
         for start in candidates.samples(_SCATTERED_STARTS, 0, 2) if limited.any() else ():
             self.polish(start, limited)
+        for start in self._exchanges() if (limited & (candidates.counts > 1)).any() else ():
+            self.polish(start, limited)
+
+    def _exchanges(self) -> Floats:
+        """One or two variables in another basin of the Lagrangian: under a budget, one starts only as another stops."""
+        deviations, candidates, x = self._deviations, self._candidates, self._deviations.x
+
+        def lagrangian(w: Floats, *, is_strict: bool = False) -> Floats:
+            rises, rows = deviations.evaluate(w)
+            rows = np.where(is_strict & ~deviations.is_priced, np.abs(rows), rows - deviations.rows_at_x)
+            costs: Floats = rises + deviations.paid(np.abs(deviations.hints) if is_strict else deviations.hints, rows)
+            return np.where(np.isnan(costs), np.inf, costs)
+
+        ladder = candidates.ladder(int(np.clip(_WORK // (200 * self._size), 1, 8)))
+        lines = candidates.one_at_a_time(ladder, min(_MOST_EXCHANGED, _LINE_WORK // (len(ladder) * self._size) + 1))
+        flips = np.array([0 * x, *(self._dips(line, lagrangian(line))[1] - x for line in lines)])
+        first, second = np.triu_indices(len(flips), 1)
+        moves = np.unique(deviations.project(x + flips[first] + flips[second]), axis=0)
+        return self._rows(moves, np.argsort(lagrangian(moves, is_strict=True), axis=0, kind="stable")[:_EXCHANGES])
 
     def polish(self, w: Floats, blocks: Bools) -> None:
         """Newton's method makes a move exact, and puts one that is nearly feasible on its constraints."""
@@ -92,9 +112,9 @@ class MoveSearch:
     def _best_of(self, samples: Floats) -> Floats:
         return self._rows(samples, np.argmin(self._costs(samples), axis=0)).ravel()
 
-    def _dips(self, line: Floats) -> list[Floats]:
+    def _dips(self, line: Floats, costs: Floats | None = None) -> list[Floats]:
         """The best point, and the two lowest dips away from x: a basin may be lower, though no sample in it is."""
-        deviations, costs = self._deviations, self._costs(line)
+        deviations, costs = self._deviations, self._costs(line) if costs is None else costs
         is_new = np.vstack([np.ones(deviations.count), deviations.by_block(1.0 * (line[1:] != line[:-1]))]) > 0
         edge = np.full((1, deviations.count), np.inf)
         is_dip = is_new & (costs < np.vstack([edge, costs[:-1]])) & (costs <= np.vstack([costs[1:], edge]))

@@ -15,6 +15,7 @@ from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.mcp.multipliers import find_multipliers
+from gamec.backends.methods.faces import on_faces
 from gamec.compiler.convexity.players import convex_players
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
@@ -47,6 +48,14 @@ def in_turn(
 ) -> Iterator[Iterate]:
     """From a refused point. Unless the game has a potential, it ends after `patience` rounds with no smaller gap."""
     seen: list[Floats] = []
+    yield from _rounds(run, finish, last, patience, manner, seen)
+    if run.problem.program.is_plain and len(seen) > 2:
+        yield from on_faces(run, np.array(seen))
+
+
+def _rounds(
+    run: Run, finish: Finish, last: Certificate | None, patience: int, manner: Manner, seen: list[Floats]
+) -> Iterator[Iterate]:
     least, idle = np.inf, 0
     for _ in range(_MOST_ROUNDS):
         if last is not None and not last.is_feasible:

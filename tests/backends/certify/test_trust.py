@@ -16,12 +16,16 @@ def test_case(path, expected):
 
 
 FAMILIES = ["entry", "plants", "advertising", "free_entry", "contest", "logit", "ces", "exchange"]
-INFEASIBLE_START, BARELY_INFEASIBLE_MOVE, CES_IN_ODD_UNITS = ("advertising", 17), ("advertising", 18), ("exchange", 7)
+HARD_GAMES = {
+    "the start is infeasible": ("advertising", 17),
+    "the best move is barely infeasible": ("advertising", 18),
+    "one market opens only as another closes": ("advertising", 26),
+    "best responses cycle": ("contest", 22),
+    "CES utilities in odd units": ("exchange", 7),
+}
 
 
-@pytest.mark.parametrize(
-    ("family", "seed"), [*((name, 0) for name in FAMILIES), INFEASIBLE_START, BARELY_INFEASIBLE_MOVE, CES_IN_ODD_UNITS]
-)
+@pytest.mark.parametrize(("family", "seed"), [*((name, 0) for name in FAMILIES), *HARD_GAMES.values()])
 def test_a_slice_of_the_benchmark(family, seed, monkeypatch):
     monkeypatch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
     from trust.trial import trial
