@@ -1,4 +1,4 @@
-"""A language, compiler and solvers for games with continuous strategies.
+"""A language, compiler and solvers for games with continuous or whole-number strategies.
 
 The names in `__all__` are the whole public interface; every submodule is private.
 """

@@ -24,7 +24,7 @@ _EXAMPLE = """example: save this as duopoly.game, and run `gamec solve duopoly.g
 def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "gamec",
-        description="Equilibria of games with continuous strategies.",
+        description="Equilibria of games with continuous or whole-number strategies.",
         epilog=f"{_EXAMPLE}\n\n{_STATUS}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -24,6 +24,11 @@ def blocks(page):
     return [(kind, re.sub(f"(?m)^{indent}", "", body)) for indent, kind, body in BLOCK.findall(text)]
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text(encoding="utf-8")))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def named(pages):
     return pytest.mark.parametrize("page", pages, ids=[page.relative_to(ROOT).as_posix() for page in pages])
 
@@ -78,6 +83,8 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
     targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    sections = re.findall(r"\]\(([\w./-]*)#([^)\s]+)\)", prose)
+    assert [(name, part) for name, part in sections if part not in anchors(page.parent / name if name else page)] == []
 
 
 def test_the_gallery_lists_every_example():
