@@ -10,7 +10,7 @@ from speed import HEADER, case, row
 
 CLARABEL = "Clarabel on Beckmann's programme"
 MOST_CLARABEL_LINKS = 1000  # on larger networks it takes many minutes
-FEW_PRODUCTS = 10  # the certificate's global search takes most of the time, and grows quickly with these
+FEW_PRODUCTS = 20  # the certificate's global search takes most of the time, and grows quickly with these
 
 
 def seeded():

@@ -22,6 +22,7 @@ _SEARCHED = 1e3  # units: how far it then looks
 _MOST_VARIABLES = 1000
 _NODE_COST = 30  # operations that a node costs beside the expressions' own
 _SEARCH_NODES = 50
+_MOST_SEARCHED_OPERATIONS = 500  # beyond this one node of a search, which proves nothing, can take minutes
 
 
 @dataclass
@@ -88,6 +89,8 @@ class _ScipProblem:
 
     def solve(self, work: float) -> GlobalMove:
         model, is_believed = self._model, self._is_whole and self._translation.is_well_scaled
+        if not is_believed and self._translation.operations > _MOST_SEARCHED_OPERATIONS:
+            return GlobalMove(work=work)
         per_node = self._translation.operations + _NODE_COST
         nodes = max(1, int(work / per_node))
         nodes = nodes if is_believed else min(nodes, _SEARCH_NODES * (10 if self._is_whole else 1))
