@@ -45,7 +45,7 @@ def clusters_first(matrix: Any, has_pivot: Bools) -> Solve:
     gone = candidates[is_small][order]
     _, cluster, counts = np.unique(labels[is_small][order], return_inverse=True, return_counts=True)
     kept, rank = (
-        np.setdiff1d(np.arange(len(has_pivot)), gone),
+        np.delete(np.arange(len(has_pivot)), gone),
         np.arange(len(gone)) - (counts.cumsum() - counts)[cluster],
     )
     upper, lower = matrix[gone], matrix[kept]
