@@ -237,7 +237,7 @@ class Deviations:
             scales = self.scales.rows[self.responses.rows]
             errors = rounding_errors(self.blocks.plan, values, self.problem.binding) if w.ndim == 1 else None
             noise = _ROW_ULPS * (EPSILON * scales if errors is None else usable(self._outputs(errors, w)[1]))
-            share = np.maximum(beyond - noise, 0.0) / np.maximum(np.maximum(scales, noise / EPSILON / 1e3), 1e-300)
+            share = np.where(beyond > noise, (beyond - noise) / np.maximum(scales, noise / EPSILON / 1e3), 0.0)
             share = self.by_pairs(np.where(share <= _NEARLY_FEASIBLE, share, np.nan))
             charge = _PENALTY * (self.sizes + np.abs(costs)) * np.sqrt(share)
             costs = costs + np.where(share == 0, 0.0, charge) + self.paid(np.abs(self.hints), beyond)

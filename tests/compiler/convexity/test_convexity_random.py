@@ -69,7 +69,8 @@ def test_functions_enclose_their_values(name):
     lo = random.normal(size=150) * 4
     hi = lo + random.choice([0, 0.1, 2, 7], 150)
     exponents = random.choice([-3, -2, -0.5, 0, 0.3, 1, 2, 2.5, 3], 150)
-    exact = {"log2": lambda v: mpmath.log(v, 2)}.get(name) or getattr(mpmath, name)
+    renamed = {"log2": lambda v: mpmath.log(v, 2), "normcdf": mpmath.ncdf, "normpdf": mpmath.npdf}
+    exact = renamed.get(name) or getattr(mpmath, name)
     with np.errstate(all="ignore"), mpmath.workdps(40):
         found = iv.ARITHMETIC[name](Interval(lo, hi), *([Interval.point(exponents)] if name == "power" else []))
         for k in range(150):

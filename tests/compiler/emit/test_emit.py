@@ -14,7 +14,10 @@ from gamec.backends.core.engines import Engines
 from gamec.backends.subproblems.proximal import SubproblemError, Subproblems
 from gamec.compiler.emit.module import emit
 
-NAMES = [path.stem for path in sorted(EXAMPLES.glob("*.game"))] + ["electricity_csv/market"]
+DISCRETE = {"unit_commitment"}  # which emit refuses
+NAMES = [path.stem for path in sorted(EXAMPLES.glob("*.game")) if path.stem not in DISCRETE] + [
+    "electricity_csv/market"
+]
 
 
 def module_of(problem, target):
