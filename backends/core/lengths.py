@@ -11,6 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from gamec.backends.core.scales import SMALL_MOVE, Scales, measure
+from gamec.compiler.graph.evaluation import Values
+from gamec.compiler.graph.magnitudes import Magnitudes
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
@@ -76,34 +78,19 @@ class _Equations:
         self._z = self._conditions.completed(np.concatenate([x, duals]), {}, problem.binding)
         values = self._conditions.plan.run(problem.binding, self._conditions.inputs(self._z, {}))
         self.field = self._conditions.residual(values)
-        entries = np.abs(jacobian.entries(values, problem.binding))
-        self._kept = kept = (
-            np.isfinite(entries) & (entries > 0) & (np.arange(len(entries)) < len(entries) - jacobian.auxiliaries)
-        )
-        self._rows, self._columns, self._entries = jacobian.rows[kept], jacobian.columns[kept], entries[kept]
-        self._crowds = np.bincount(self._rows, minlength=jacobian.width)[self._rows]  # their changes add up
+        self._magnitudes = self._magnitudes_at(values)
         self._rounds = 1 + (_DEPTH if jacobian.has_chains else min(jacobian.auxiliaries, 1))
         self._all_terms = np.abs(self.field) + self._terms(np.abs(self._z))
 
-    def _terms(self, magnitudes: Floats) -> Floats:
-        """For each equation, the sum of the terms that unknowns of these magnitudes make."""
-        size, width = len(self._z), self._jacobian.width
-        known = np.pad(magnitudes, (0, width - len(magnitudes)))
-        for _ in range(self._rounds):
-            totals = np.bincount(self._rows, self._entries * known[self._columns], width).astype(np.float64)
-            known[size:] = totals[size:]
-        return totals[:size]
+    def _magnitudes_at(self, values: Values) -> Magnitudes:
+        entries = np.abs(self._jacobian.entries(values, self._problem.binding))
+        return Magnitudes(self._jacobian, np.nan_to_num(entries, posinf=0.0))
 
-    def _shortest_moves(self, terms: Floats, entries: Floats | None = None) -> Floats:
-        """By the equations that have terms; infinite for a variable that is in none of them."""
-        size, felt = len(self._z), np.zeros(self._jacobian.width)
-        entries = self._entries if entries is None else entries
-        felt[:size] = np.divide(1.0, terms, out=np.zeros(size), where=terms > 0)
-        for _ in range(self._rounds):
-            by_unknown = np.zeros(len(felt))
-            np.maximum.at(by_unknown, self._columns, felt[self._rows] * entries * self._crowds)
-            felt[size:] = by_unknown[size:]
-        return 1 / by_unknown[: self._problem.size]
+    def _terms(self, sizes: Floats) -> Floats:
+        return self._magnitudes.terms(sizes)[: len(self._z)]
+
+    def _shortest_moves(self, terms: Floats, magnitudes: Magnitudes | None = None) -> Floats:
+        return (magnitudes or self._magnitudes).shortest_moves(terms)[: self._problem.size]
 
     def lengths(self, is_negligible: Bools) -> tuple[Floats, Floats, Bools]:
         """Each variable's length, or 0; the terms that those make in each void equation; and who is not negligible."""
@@ -144,8 +131,8 @@ class _Equations:
         def lasts(decades: Floats) -> Bools:
             z = np.concatenate([x + steps * 10.0**-decades, self._z[len(x) :]])
             values = self._conditions.plan.run(problem.binding, self._conditions.inputs(z, {}))
-            entries = np.abs(self._jacobian.entries(values, problem.binding))[self._kept]
-            drift: Floats = np.abs(np.log(self._shortest_moves(self._last_terms, entries) / promised))
+            moves = self._shortest_moves(self._last_terms, self._magnitudes_at(values))
+            drift: Floats = np.abs(np.log(moves / promised))
             is_kept: Bools = ~is_open | (drift <= np.log(_LASTING))
             return is_kept
 
