@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 
 from gamec._derive import samples
-from gamec._derive.writing import write, write_failure, write_statics
+from gamec._derive.writing import write, write_failure, write_statics, write_values
 from gamec._loading.compiled import CompiledGame
 from gamec._loading.params import param_table
 from gamec._loading.unvalued import UnvaluedGame
@@ -62,14 +62,19 @@ def _fill(record: DerivationRecord, game: CompiledGame | UnvaluedGame, numeric: 
     if not checks[0].fault or not checks[0].is_decided:
         checks += [samples.check(sample, form) for sample in samples.samples(base, form)]
     passed, failed = sum(not check.fault for check in checks), [c for c in checks if c.fault and c.is_decided]
-    if failed and (form.is_proved or not passed or (failed[0] is checks[0] and not isinstance(game, UnvaluedGame))):
+    if failed and (form.is_proved or checks[0].fault):
         record.message = f"No closed form: the first-order conditions have a solution, but it fails{_where(failed[0])}"
         return
     if not passed and not form.is_proved:
         record.message = f"No closed form: the solution is only local, and could not be certified{_where(checks[0])}"
         return
     write(record, form, writer := Writer(form.game, form.algebra.point), numeric)
-    record.warnings += [f"These conditions are not enough. The formulas fail{_where(check)}" for check in failed[:1]]
+    if failed:  # conditions that are known to admit a failure would be false
+        write_values(record, form, writer, samples.point_of(base))
+        record.warnings.append(
+            f"The conditions keep the params at their values, since the formulas fail{_where(failed[0])}"
+        )
+        passed = 1
     sets = f"{passed} set{'s' * (passed != 1)} of values"
     if form.is_proved:
         record.message = "These formulas are an equilibrium wherever the conditions hold."

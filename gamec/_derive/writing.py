@@ -10,6 +10,7 @@ import sympy
 from gamec._records.derivation import DerivationRecord, Derivative, Entry, Passage, Requirement
 from gamec.compiler.closed_form.atoms import NoClosedForm, size
 from gamec.compiler.closed_form.induction import Equation
+from gamec.compiler.closed_form.points import Values
 from gamec.compiler.closed_form.signs import Prover, Sign
 from gamec.compiler.closed_form.solution import ClosedForm, Failure
 from gamec.compiler.closed_form.statics import statics
@@ -49,6 +50,13 @@ def write(record: DerivationRecord, form: ClosedForm, writer: Writer, numeric: S
     ]
     if game.skipped:
         record.warnings.append(f"There is no formula for {', '.join(game.skipped)}, which the payoffs do not need.")
+
+
+def write_values(record: DerivationRecord, form: ClosedForm, writer: Writer, point: Values) -> None:
+    for table in dict.fromkeys(name.table for name in form.game.params):
+        if table:
+            value = writer.value(table, point.tables["param", table.name][1])
+            record.conditions.append(Requirement(value, "a large move gains at some other values"))
 
 
 def _sign(sign: Sign | None) -> str | None:

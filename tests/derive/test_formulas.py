@@ -225,3 +225,12 @@ def test_a_formula_that_fails_the_numeric_check_is_not_returned(monkeypatch):
     monkeypatch.setattr(Algebra, "number", lambda self, value: sympy.Rational(-3, 4))
     found = gamec.loads("param a = 3\nplayer f { var x  maximize a * x - 0.7 * x^2 }").derive()
     assert found.status == "no_closed_form" and "fails at a = 3" in found.message
+
+
+def test_conditions_never_admit_a_sample_at_which_the_formulas_failed():
+    # The local peak earns about a^2 / 4, and the far end 10 * a - 100 + 1000 * b.
+    found = gamec.loads(
+        "param a = 1  param b = 0.0899  player p { var x in [0, 10]  maximize a*x - x^2 + b*x^3 }"
+    ).derive()
+    assert found.certificate == "numeric"
+    assert {"a == 1", "b == 0.0899"} <= set(found.conditions)
