@@ -58,7 +58,8 @@ def drive(
         except OutOfTime as stop:
             best = loop.abandon(str(stop))
     status, message = _describe(run, best, loop)
-    message = " ".join(sentence(part) for part in dict.fromkeys([message, *best.notes, *run.notes]) if part)
+    guesses = [] if loop.evidence and not best.accepted else run.notes  # at why a method failed
+    message = " ".join(sentence(part) for part in dict.fromkeys([message, *best.notes, *guesses]) if part)
     seconds = time.perf_counter() - run.began
     return Outcome(
         status,

@@ -22,7 +22,7 @@ from gamec.grammar.errors import GameError
 NEGLIGIBLE = 1e-4  # of its length: a smaller value says nothing of a variable's size
 _LARGEST_MATRIX = 2500  # unknowns
 _MOST_CURVED_STAGES = 5  # nested differences leave too few digits beyond
-_MOST_NESTED = 24  # discrete variables of the followers: `auto` is quicker for more
+_MOST_NESTED = 100  # discrete variables of the followers: `auto` is quicker for more
 _LARGEST_LED = 600  # with one leader, whose search is quicker with sparse matrices
 
 

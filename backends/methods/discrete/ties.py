@@ -22,7 +22,11 @@ _FIRST_STEP, _GROWTH = 0.25, 8.0  # of the tied value; and the most that a step 
 
 
 def along_tie(run: Run, refused: Certificate) -> Iterator[Iterate]:
-    problem, (x, is_tied) = run.problem, _tie(run, refused)
+    return _along(run, *_tie(run, refused), refused)
+
+
+def _along(run: Run, x: Floats, is_tied: Bools, refused: Certificate) -> Iterator[Iterate]:
+    problem = run.problem
     if len(np.unique(problem.owner[is_tied])) < 2:
         return
     run.tried.append("a search along a tie")
@@ -35,7 +39,14 @@ def along_tie(run: Run, refused: Certificate) -> Iterator[Iterate]:
         if (plain != moved).any() and np.allclose(plain, moved, _ROUND, 0.0):
             yield Iterate(plain, refused.duals, check=True)
         yield Iterate(moved, refused.duals, check=True)
-        if not (pull := _pull(run, is_tied)):
+        if (found := run.certificate) is None or not found.is_feasible:
+            return
+        pulls = np.where(is_tied, np.nan_to_num(found.gains[problem.owner] * np.sign(found.deviation - found.x)), 0.0)
+        if (pulls > 0).any() and (pulls < 0).any():  # the smaller side leaves, as a dearer firm does in a price war
+            leaves = pulls * (np.sign(pulls).sum() or -1.0) < 0
+            yield from _along(run, np.where(leaves, found.deviation, found.x), is_tied & ~leaves, found)
+            return
+        if not (pull := float(pulls[np.argmax(np.abs(pulls))])):
             return
         known.append((shift, pull))
         shift = float(np.clip(_next_shift(known, unit), low, high))
@@ -53,15 +64,6 @@ def _tie(run: Run, refused: Certificate) -> tuple[Floats, Bools]:
     is_equal = np.isclose(x, value, _SAME, 0.0) & is_tied
     is_equal |= np.isclose(moves, value, _SAME, 0.0) & (moves != refused.x) & ~problem.is_discrete
     return np.where(is_equal, value, x), is_tied | is_equal
-
-
-def _pull(run: Run, is_tied: Bools) -> float:
-    """The largest gain among the tied players, with the sign of its move; 0 if none of them wants to move."""
-    found = run.certificate
-    if found is None or not found.is_feasible:
-        return 0.0
-    pulls = np.nan_to_num(found.gains[run.problem.owner] * np.sign(found.deviation - found.x))[is_tied]
-    return float(pulls[np.argmax(np.abs(pulls))])
 
 
 def _next_shift(known: list[tuple[float, float]], unit: float) -> float:

@@ -149,3 +149,12 @@ def test_a_cheaper_firm_that_wins_ties_matches_its_rival():
     assert result.status == "equilibrium"
     assert result["p"][0] == pytest.approx(result["p"][1], rel=1e-7)
     assert 10.3 <= result["p"][0] <= min(result["p"][1], 20.137 + 1e-6)
+
+
+def test_a_dearer_firm_leaves_a_price_war_between_two_others():
+    result = gamec.loads("""param c[1..3] = [1.37e-3, 1.37e-3, 2e-3]
+        let winners = sum(if p[j] <= min(p) then 1 else 0 for j in 1..3)
+        player f[i in 1..3] { var p[i] in [0, 0.01]
+            maximize (p[i] - c[i]) * (if p[i] <= min(p) then 1e6 / winners else 0) }""").solve()
+    assert result.status == "equilibrium"
+    assert result["p"][:2] == pytest.approx([1.37e-3] * 2, rel=1e-7) and result["p"][2] > result["p"][0]
