@@ -99,9 +99,13 @@ class Deviations:
         return scatter(flags, self.blocks.of_flags, self.count)
 
     def flags(self, w: Floats) -> Floats:
-        """The comparisons that a move can switch."""
-        output = self.blocks.flags
-        return np.broadcast_to(output.take(self._run(w)[output.node]), (*w.shape[:-1], output.size))
+        """The comparisons that a move can switch. An equality is 2 beyond its tie, so that passing over one shows."""
+        values, output = self._run(w), self.blocks.flags
+        flags = output.take(values[output.node])
+        if (is_equality := self.blocks.operators == "==").any():
+            left, right = (side.take(values[side.node]) for side in self.blocks.sides)
+            flags = flags + 2.0 * (is_equality & (left > right))
+        return np.broadcast_to(flags, (*w.shape[:-1], output.size))
 
     def _ties(self, w: Floats, closeness: float) -> Floats:
         """1 for the comparisons that a move of so many units could switch, to judge by a longer one."""

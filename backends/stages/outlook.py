@@ -175,7 +175,9 @@ class Ledger:
         flags.append(z[:, later & self._order.is_discrete])
         for node in self._outlook.plan.nodes:
             if isinstance(node, g.Comparison) and not node.is_constant:
-                flags.append(np.broadcast_to(np.nan_to_num(values[node]), (len(z), node.size)))
+                left, right = (side.take(values[side.node]) for side in node.operands)
+                is_beyond = (node.operator == "==") & (left > right)  # so that passing over a tie shows
+                flags.append(np.broadcast_to(np.nan_to_num(values[node]) + 2.0 * is_beyond, (len(z), node.size)))
             if isinstance(node, g.Kink) and not node.is_constant and node.kind != "norm":
                 slopes = kink_slopes(node, values[node], node.terms.take(values[node.terms.node]))
                 flags.append(np.broadcast_to(np.nan_to_num(slopes), (len(z), node.terms.size)))

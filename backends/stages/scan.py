@@ -12,6 +12,7 @@ from gamec.backends.stages import trials
 from gamec.backends.stages.implicit import Work, noise_of
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger
+from gamec.compiler.graph.nodes import Comparison
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 GAIN_ULPS = 64  # rounding errors that the later stages' solution may put into a gain
@@ -74,6 +75,13 @@ class Scan:
         self._excused = np.where(self.is_valid[:, None], self.base.excess, 0.0)
         self.unsolved: list[Floats] = []  # trials after which the later stages could not be solved
 
+    @property
+    def _has_ties(self) -> bool:
+        """A payoff may differ on a tie alone, and no slope beside it tells."""
+        return any(
+            isinstance(n, Comparison) and n.operator == "==" and not n.is_constant for n in self._ledger.plan.nodes
+        )
+
     def from_paths(self, paths: Floats, mover: Mover) -> Scan:
         return Scan(self._later, mover, paths, self._depth)
 
@@ -132,7 +140,8 @@ class Scan:
             is_seeking = is_thorough and not self._work.is_over(limit)
             if is_thorough and turn >= _SWITCH_ROUNDS and self._work.is_over(self._later.overtime):
                 break
-            if not lines.refine(6 if is_seeking else 2, turn < (_SWITCH_ROUNDS if is_seeking else 1), is_seeking):
+            at_switches = turn < (1 if not is_seeking else _ROUNDS if self._has_ties else _SWITCH_ROUNDS)
+            if not lines.refine(6 if is_seeking else 2, at_switches, is_seeking):
                 break
         self.unsolved += list(lines.tried.z[~lines.tried.is_solved]) if is_thorough else []
         return lines.best()

@@ -158,3 +158,21 @@ def test_a_dearer_firm_leaves_a_price_war_between_two_others():
             maximize (p[i] - c[i]) * (if p[i] <= min(p) then 1e6 / winners else 0) }""").solve()
     assert result.status == "equilibrium"
     assert result["p"][:2] == pytest.approx([1.37e-3] * 2, rel=1e-7) and result["p"][2] > result["p"][0]
+
+
+@pytest.mark.parametrize(
+    ("text", "point"),
+    [
+        ("player a { var x, y in [0, 10]  maximize (if x * y == 12 then 500 else 0) + x + y }", {"x": 10, "y": 10}),
+        *(
+            (
+                f"""leader a {{ var k in {values}  maximize (if k == {best} then 1e3 else 0) + q }}
+                player b {{ var q >= 0  maximize q * (10 - q - k / 1e5) }}""",
+                {"k": 0, "q": 5},
+            )
+            for values, best in (("0..100000", 77777), ("[0, 100]", 77.7), ("[0, 100]", "pi"))
+        ),
+    ],
+)
+def test_a_gain_on_a_tie_alone_is_found(text, point):
+    assert gamec.loads(text).verify(point).gains["a"] > 480
