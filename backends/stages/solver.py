@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,7 +14,7 @@ from gamec.backends.methods.auto import MAX_ITER
 from gamec.backends.stages import trials
 from gamec.backends.stages.certificate import Judge
 from gamec.backends.stages.mpec.levels import Levels, has_joint_form
-from gamec.backends.stages.mpec.optimum import enumerated, searched
+from gamec.backends.stages.mpec.optimum import enumerated, polished, searched
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.subgames import ALLOWANCE, BLURRED, Subgames
@@ -163,13 +162,12 @@ class _Solver:
         for _ in range(_REFUSALS):
             if not optimum.is_over:
                 optimum = searched(replace(optimum, levels=Levels(subgames, mover, seeds[-1])), seeds)
+                if not (optimum.failure or optimum.interrupted) and seconds_left(with_grace=False):
+                    optimum = polished(optimum)
             self.judge.optima[mover] = optimum
             run.evaluations["payoff"] += optimum.count
             best = optimum.best or optimum.nearest
             x, duals = (best.x, best.duals) if best else (run.start, None)
-            has_time = seconds_left(with_grace=False) > time.perf_counter() - run.began  # for a second certificate
-            if optimum.best and has_time and not (optimum.is_global or optimum.failure or optimum.stopped):
-                yield from self._sharpened(self._order.path(x, optimum.best.duals))
             yield Iterate(x, duals, is_step=False, check=not optimum.stopped)
             if optimum.interrupted:
                 raise KeyboardInterrupt
@@ -181,12 +179,6 @@ class _Solver:
             subgames.measure_at(found.path)
         if not optimum.failure:
             run.notes.append("--fix on the leader's variables shows the followers' game alone")
-
-    def _sharpened(self, z: Floats) -> Iterator[Iterate]:
-        """A search by values finds a smooth peak to half the digits, and Newton's method to all of them."""
-        found, is_solved = self._subgames.stationary(0, z[None])
-        if is_solved[0] and not self._subgames.differ(found[0], z, BLURRED):
-            yield Iterate(*self._order.split(found[0]), is_step=False, check=True)
 
     def _scanned(self, mover: Mover) -> list[Floats]:
         """The best value of each variable over every order of magnitude, which also shows the problem's units."""

@@ -9,15 +9,18 @@ import numpy as np
 
 from gamec.backends.core.run import Run, Stop
 from gamec.backends.core.status import Status
+from gamec.backends.stages.last_stage import SOLVED
 from gamec.backends.stages.mpec.descent import reduced_multipliers
 from gamec.backends.stages.mpec.exact import Enumerated, enumerate_optimum
 from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.mpec.pieces import limit_multipliers
 from gamec.backends.stages.mpec.responses import FAR, Response, Responses
 from gamec.backends.stages.mpec.search import FULL_SPACE, LeaderSearch
+from gamec.backends.stages.subgames import ALLOWANCE
 from gamec.dsl.array_types import Floats
 
 ENUMERATED = "every pattern of the last stage's active constraints was enumerated"
+_DUST = 10 * SOLVED  # in units: what the followers' error leaves of a 0
 
 
 @dataclass
@@ -70,6 +73,34 @@ def searched(known: Optimum, seeds: Sequence[Floats]) -> Optimum:
     found.is_searched = search.has_optimum and found.best is not None and not found.best.excess
     if found.best and not found.interrupted and (found.is_searched or not found.stopped):
         found.failure = _runaway(search.responses, found.best)
+    return found
+
+
+def polished(found: Optimum) -> Optimum:
+    """A search by values finds a smooth peak to half the digits, and Newton's method to all of them.
+
+    Both leave dust where 0 is meant, from which any move would be a gain that is large beside the dust.
+    """
+    levels, best = found.levels, found.best
+    if best is None or best.excess or levels.is_opaque:
+        return found
+    order, problem, responses = levels.order, levels.problem, Responses(levels, found.run, lambda _: None)
+
+    def swept(z: Floats) -> Floats:
+        x, duals = order.split(z)
+        x = np.where(np.abs(x) <= _DUST * levels.units, 0.0, x)
+        return order.path(np.clip(x, problem.lower, problem.upper), duals)
+
+    start = order.path(best.x, best.duals)
+    levels.subgames.allow(ALLOWANCE / 4)
+    peaks, is_solved = levels.subgames.stationary(0, start[None])
+    worst = best.loss + SOLVED * levels.scale(best.x, best.duals)
+    for z in [*map(swept, peaks[is_solved]), *peaks[is_solved], swept(start)]:
+        if np.array_equal(z, start):
+            break
+        other = responses.described(z)
+        if other and not other.excess and other.loss <= worst and responses.passes(other):
+            return replace(found, best=other)
     return found
 
 

@@ -98,9 +98,12 @@ class Scaled:
             sides[pair] = rng.choice([side for side in possible if side != sides[pair] or count > 2])
         return sides
 
-    def best_on_piece(self, sides: Floats, steps: int) -> Floats:
+    def best_on_piece(self, sides: Floats, steps: int, held: Ints | None = None) -> Floats:
+        """The variables in `held` stay where they are."""
         system = self.system
         lower, upper = np.where(sides < 0, self.upper, self.lower), np.where(sides > 0, self.lower, self.upper)
+        if held is not None:
+            lower[held] = upper[held] = (self.z / self.units)[held]
         signs = np.where(system.is_limit, 1.0 * ~system.is_equality, sides)
         equations = (system.is_paired | system.is_limit) & (signs == 0)
         return self._minimize((lower, upper), equations, signs, steps)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -135,6 +136,7 @@ class LeaderSearch:
             for attempt in range(_HOPS if is_rough and not self.responses.is_careful else 0):
                 self._hop(2 ** (attempt % 4))
         self._finish()
+        self._break_ties()
         self.has_optimum = True
 
     def _is_rough(self) -> bool:
@@ -320,3 +322,17 @@ class LeaderSearch:
             poll(self.responses, best, self._rng, 0.01, 60 + 60 * min(size, 4))
         if (polled := self.best) and polled.rank < best.rank and not self.responses.is_careful:
             self._improve(polled)
+
+    def _break_ties(self) -> None:
+        """With the leader held. Where one choice alone leaves a follower indifferent, a joint step slides off it."""
+        levels, best = self._levels, self.best
+        if best is None or not levels.has_slopes or self._unknowns > FULL_SPACE:
+            return
+        scaled = self._scaled(levels.from_followers(best.z))
+        least = best.excess, best.loss - _NEAR * levels.scale(best.x, best.duals)
+        for sides in islice(scaled.sides(), 2):
+            z = levels.to_followers(scaled.best_on_piece(sides, 25, held=levels.own))
+            hoped = self.responses.described(z)
+            if hoped and hoped.rank < least and (found := self.responses.near(z)) and found.rank < least:
+                self._walk(found)
+                return

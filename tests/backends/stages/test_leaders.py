@@ -7,6 +7,7 @@ from helpers import EXAMPLES, example, run_cli
 from pytest import approx
 
 import gamec
+from gamec.backends.core.run import Stop
 from gamec.backends.stages.certificate import certify_stages
 from gamec.backends.stages.mpec import optimum
 from gamec.backends.stages.mpec.exact import Enumerated
@@ -270,3 +271,25 @@ def test_a_huge_toll_earns_nothing_on_what_rounding_leaves_of_a_flow():
             subject to y[2] + y[5] == y[4] + 1
         }""")
     assert game.solve(options={"starts": 2}).payoffs["l"] == approx(4.5)
+
+
+def test_a_tie_at_one_choice_alone_falls_to_the_leader():
+    # The follower takes -3 if s < 0, and s^2 if s > 0. At 0 it is indifferent, and 2 suits the leader.
+    result = gamec.loads("""
+        leader l { var s in [-1, 1] minimize s - e }
+        player f { var e in [-3, 2] minimize s * (e - s^2)^2 }""").solve()
+    assert result.variables == approx({"s": 0, "e": 2}, abs=1e-5)
+
+
+def test_a_search_that_is_cut_short_still_ends_on_the_peak(monkeypatch):
+    def cut_short(search, seeds):
+        search.responses.to(np.array([1.0001, 1e-12, 1.0]))
+        search.has_optimum = True
+        raise Stop("the time limit was near")
+
+    monkeypatch.setattr(optimum.LeaderSearch, "explore", cut_short)
+    result = gamec.loads("""
+        leader l { var a, b in [-4, 4] minimize exp(e) - exp(1) * a + b^2 }
+        player f { var e minimize (e - a)^2 }""").solve()
+    assert result.status == "equilibrium"
+    assert result.variables == approx({"a": 1, "b": 0, "e": 1}, abs=1e-10)
