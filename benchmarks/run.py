@@ -14,6 +14,8 @@ BENCHMARKS = (
     "fejer_steps",
     "minarchenko",
     "chernov",
+    "stages",
+    "discrete",
     "trust/run",
 )
 
