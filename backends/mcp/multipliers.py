@@ -9,6 +9,8 @@ from gamec.backends.mcp.local import local_solution
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
+_PULLS = 2.0, 200.0  # beside the scaled slopes; the second overcomes a loss that curves steeply the wrong way
+
 
 def find_multipliers(problem: Problem, x: Floats, known: Floats | None = None, held: Bools | None = None) -> Floats:
     """Those of the game with every player also drawn towards x: if x is an equilibrium, it solves that game too.
@@ -26,11 +28,14 @@ def find_multipliers(problem: Problem, x: Floats, known: Floats | None = None, h
 
 def held_near(system: Complementarity, start: Point, steps: int | None = None) -> Point:
     """The solution with every variable drawn towards the start, which has the multipliers that suit it."""
-    system.rescale(start)
-    system.pull_in_units(start.z[: system.strategies], 2.0)
-    solving = local_solution(system, start)
-    point = finished(solving if steps is None else cut_short(solving, start, steps))[0]
-    system.pull_towards(None)
+    for strength in _PULLS:
+        system.rescale(start)
+        system.pull_in_units(start.z[: system.strategies], strength)
+        solving = local_solution(system, start)
+        point, is_solved = finished(solving if steps is None else cut_short(solving, start, steps))
+        system.pull_towards(None)
+        if is_solved or steps is not None:
+            break
     return point
 
 

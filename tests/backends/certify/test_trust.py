@@ -20,6 +20,7 @@ HARD_GAMES = {
     "the start is infeasible": ("advertising", 17),
     "the best move is barely infeasible": ("advertising", 18),
     "one market opens only as another closes": ("advertising", 26),
+    "a concave cost repels the search for multipliers": ("plants", 59),
     "best responses cycle": ("contest", 22),
     "CES utilities in odd units": ("exchange", 7),
 }
