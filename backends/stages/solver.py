@@ -82,7 +82,8 @@ class _Solver:
         subgames.allow(ALLOWANCE)
         subgames.measure_at(z)
         found, (is_solved,) = subgames.settle(self._order.last, z[None], 1)
-        confirmed = None if is_solved else subgames.confirmed(self._order.last, z)
+        is_worth_care = not is_solved and subgames.may_be_feasible(self._order.last, z[None])[0]
+        confirmed = subgames.confirmed(self._order.last, z) if is_worth_care else None
         z = found.ravel() if confirmed is None else confirmed
         subgames.measure_at(z)
         return z

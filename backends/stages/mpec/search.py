@@ -159,6 +159,9 @@ class LeaderSearch:
                 number >= 8 and not self.found and self.responses.is_careful
             ):
                 break
+            if not self._levels.subgames.may_be_feasible(self._levels.order.last, x[None])[0]:
+                self.responses.last_stage.failures += 1  # the solvers would be slow to find that out
+                continue
             # A fresh start for the followers may lead to another of their equilibria.
             self.responses.to(x, None if number % 4 == 3 and self._unknowns <= _LARGE else self._nearest(x))
         failures = self.responses.failures

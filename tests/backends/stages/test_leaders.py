@@ -9,6 +9,7 @@ from pytest import approx
 import gamec
 from gamec.backends.core.run import Stop
 from gamec.backends.stages.certificate import certify_stages
+from gamec.backends.stages.last_stage import LastStage
 from gamec.backends.stages.mpec import optimum
 from gamec.backends.stages.mpec.exact import Enumerated
 from gamec.grammar.deadline import time_limit
@@ -293,3 +294,12 @@ def test_a_search_that_is_cut_short_still_ends_on_the_peak(monkeypatch):
         player f { var e minimize (e - a)^2 }""").solve()
     assert result.status == "equilibrium"
     assert result.variables == approx({"a": 1, "b": 0, "e": 1}, abs=1e-10)
+
+
+def test_a_start_that_leaves_the_follower_no_move_is_not_solved(monkeypatch):
+    # The follower needs s^2 <= e <= 1, and takes the least such e.
+    monkeypatch.setattr(LastStage, "by_any_method", lambda *_: pytest.fail("intervals rule this history out"))
+    result = gamec.loads("""
+        leader l { var s in [0, 9] start 5 maximize s - e }
+        player f { var e in [0, 1] minimize exp(e) subject to e >= s^2 }""").solve()
+    assert result.variables == approx({"s": 0.5, "e": 0.25})
