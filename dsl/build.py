@@ -10,17 +10,18 @@ from typing import Any
 
 import sympy
 
-from gamec.dsl import arrays, assumptions, lint, stages, variables
+from gamec.dsl import arrays, lint
 from gamec.dsl import terms as t
 from gamec.dsl.constants import Data
-from gamec.dsl.constraints import Constraints, excess, relations, relax_infinite_limits
-from gamec.dsl.definitions import Definitions, fit, set_clauses
-from gamec.dsl.expressions import Translator
-from gamec.dsl.indexing import require_constant
-from gamec.dsl.lets import Lets
 from gamec.dsl.model import Constraint, Declaration, Family, Model, Table, unknown_in
 from gamec.dsl.ordering import definition_order, needs_first
 from gamec.dsl.scope import Deferred, ExternName, Scope, UserFunction, located
+from gamec.dsl.translate import assumptions, stages, variables
+from gamec.dsl.translate.constraints import Constraints, excess, relations, relax_infinite_limits
+from gamec.dsl.translate.definitions import Definitions, fit, set_clauses
+from gamec.dsl.translate.expressions import Translator
+from gamec.dsl.translate.indexing import require_constant
+from gamec.dsl.translate.lets import Lets
 from gamec.grammar import syntax as s
 from gamec.grammar.deadline import check_time
 from gamec.grammar.errors import GameError, Place, did_you_mean, raise_together

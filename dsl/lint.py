@@ -11,9 +11,9 @@ import sympy
 from gamec.dsl import terms as t
 from gamec.dsl.array_types import Floats
 from gamec.dsl.data.lookalikes import difference, lookalikes
-from gamec.dsl.expressions import Translator
 from gamec.dsl.labels import decode, encode, is_text
 from gamec.dsl.model import Constraint, Family, Model, Table, reach
+from gamec.dsl.translate.expressions import Translator
 from gamec.dsl.usage import Usage
 from gamec.grammar.errors import Place
 

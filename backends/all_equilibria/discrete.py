@@ -32,9 +32,9 @@ def list_discrete(run: Run, collection: Collection) -> str | None:
         _collect(run, collection, newton(x, zero))
     for x in starts if problem.program.has_jumps and len(starts) <= _FEW_CASES else ():
         _collect(run, collection, from_point(run, CaseNewton(run), x))
-    idle = 0
+    idle, surveyed = 0, survey(problem)
     for attempt in range(_MOST_RESTARTS):
-        x = survey(problem).restart(problem, run.rng, attempt)
+        x = surveyed.restart(problem, run.rng, attempt)
         idle = 0 if _collect(run, collection, from_point(run, CaseNewton(run), x)) else idle + 1
         if idle >= _IDLE_RESTARTS:
             break

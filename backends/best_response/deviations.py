@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from gamec.backends.core.scales import SMALL_MOVE, UNDERFLOW, Scales
-from gamec.backends.mcp.complementarity import Complementarity, cut_short, finished, multiplier_floor
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.complementarity import Complementarity, multiplier_floor
+from gamec.backends.mcp.local import solve_within
 from gamec.backends.mcp.multipliers import held_near
 from gamec.compiler.graph.evaluation import Values, scatter
 from gamec.compiler.graph.nodes import Node
@@ -282,7 +282,7 @@ class Deviations:
         if (is_binding & blocks[self.blocks.of_pairs] & ~self.is_priced).any():
             # With the multipliers of another point, the first steps could leave the basin of w.
             start = system.at(held_near(system, start, steps).z) or start
-        return finished(cut_short(local_solution(system, start, rounds=2), start, steps))[0].z[: len(w)]
+        return solve_within(system, start, steps, rounds=2)[0].z[: len(w)]
 
     def system(
         self, blocks: Bools, lower: Floats | None = None, upper: Floats | None = None, case: Floats | None = None

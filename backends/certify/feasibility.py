@@ -76,10 +76,10 @@ class Feasibility:
         return fault
 
     def certificate(self) -> Certificate:
-        """With no gains yet. It has a fault if the point is infeasible, or the payoff of a follower is undefined."""
+        """With no gains yet. It has a fault if the point is infeasible, or a payoff is undefined."""
         problem, fault = self.problem, self.fault
         if fault is None:
-            undefined = ~np.isfinite(problem.losses(self.x, self.duals)) & ~problem.program.is_leader
+            undefined = ~np.isfinite(problem.losses(self.x, self.duals))
             name = problem.model.player_name(int(np.argmax(undefined)))
             fault = f"the payoff of {name} is undefined here" if undefined.any() else None
         return Certificate.unmeasured(self.x, self.duals, self.scales, self.violation, fault)

@@ -156,7 +156,7 @@ class _Gains:
 
 def coarse_sample(family: Family, side: int) -> Indices:
     """A grid of the real indices, for the first members of each countable family."""
-    side = side if family.dimension == 1 else max(3, round(side ** (1 / 2 if family.dimension == 2 else 1 / 3)))
+    side = side if family.dimension <= 1 else max(3, round(side ** (1 / min(family.dimension, 3))))
     indices = family.for_all(grid(family.dimension, side))
     is_early = ranks(family.rows) < side
     return indices[is_early[indices.members]]

@@ -42,15 +42,6 @@ def finished(steps: Steps) -> tuple[Point, bool]:
             return end.value  # type: ignore[no-any-return]
 
 
-def cut_short(steps: Steps, start: Point, count: int) -> Steps:
-    try:
-        for _ in range(count):
-            yield next(steps)
-    except StopIteration as end:
-        return end.value  # type: ignore[no-any-return]
-    return start, False
-
-
 def multiplier_floor(is_equality: Bools) -> Floats:
     return np.where(is_equality, -np.inf, 0.0)
 

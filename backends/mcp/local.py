@@ -8,7 +8,7 @@ from gamec.backends.mcp.active_set import active_set
 from gamec.backends.mcp.complementarity import Complementarity, Point, Steps, finished
 from gamec.backends.mcp.interior import interior_point
 
-_FINE_ROUNDS = 3
+_ROUNDS, _FINE_ROUNDS = 6, 3
 _SMALL = 1e-4  # of its unit: such a variable has lost four digits
 _NOISE, _NEGLIGIBLE = 1e-14, 1e-25  # of a unit: what rounding may leave of a 0, and what is no scale in any case
 _EXACT, _FINE = 1e-14, 1e-12  # scaled residuals that need no further step: in the model's units, and in finer ones
@@ -17,7 +17,9 @@ _LARGE = 2000  # unknowns, from which those last digits are not worth a second i
 _MANY_ROWS, _FAR = 250, 0.1
 
 
-def local_solution(system: Complementarity, point: Point, *, semismooth_first: bool = True, rounds: int = 6) -> Steps:
+def local_solution(
+    system: Complementarity, point: Point, *, semismooth_first: bool = True, rounds: int = _ROUNDS
+) -> Steps:
     solved = False
     system.rescale(point)
     for _ in range(rounds):
@@ -41,6 +43,17 @@ def solution_from(system: Complementarity, start: Point | None) -> Point | None:
     """Where only the answer matters, and not the steps."""
     point, solved = finished(local_solution(system, start)) if start else (None, False)
     return point if solved else None
+
+
+def solve_within(system: Complementarity, start: Point, steps: int, rounds: int = _ROUNDS) -> tuple[Point, bool]:
+    """The last point, and whether it is a solution. The start itself, if so many steps do not end the work."""
+    solving = local_solution(system, start, rounds=rounds)
+    try:
+        for _ in range(steps):
+            next(solving)
+    except StopIteration as end:
+        return end.value  # type: ignore[no-any-return]
+    return start, False
 
 
 def _is_hard_to_guess(system: Complementarity, point: Point) -> bool:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 
-from gamec.backends.mcp.complementarity import Complementarity, Point, cut_short, finished
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.complementarity import Complementarity, Point
+from gamec.backends.mcp.local import solve_within
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
@@ -31,8 +33,7 @@ def held_near(system: Complementarity, start: Point, steps: int | None = None) -
     for strength in _PULLS:
         system.rescale(start)
         system.pull_in_units(start.z[: system.strategies], strength)
-        solving = local_solution(system, start)
-        point, is_solved = finished(solving if steps is None else cut_short(solving, start, steps))
+        point, is_solved = solve_within(system, start, sys.maxsize if steps is None else steps)
         system.pull_towards(None)
         if is_solved or steps is not None:
             break

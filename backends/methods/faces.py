@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run
-from gamec.backends.mcp.complementarity import Complementarity, cut_short, finished
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.complementarity import Complementarity
+from gamec.backends.mcp.local import solve_within
 from gamec.dsl.array_types import Floats
 
 _MOST_FACES = 64  # an eighth as many where each costs a certificate
@@ -36,7 +36,7 @@ def on_faces(run: Run, seen: Floats) -> Iterator[Iterate]:
         system.least_units = np.where(inside != 0, np.abs(inside), system.least_units)
         if not (start := system.start_at(x, duals)):
             continue
-        point, is_solved = finished(cut_short(local_solution(system, start, rounds=2), start, _FACE_STEPS))
+        point, is_solved = solve_within(system, start, _FACE_STEPS, rounds=2)
         x, multipliers = system.split(point)
         # Without rows, the moves that were seen refute most faces at a fraction of a certificate's cost.
         losses = problem.losses(x, multipliers)

@@ -15,9 +15,9 @@ from gamec.backends.core.settings import Settings
 from gamec.backends.core.starts import central_point, nearby_points
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.mcp.active_set import active_set
-from gamec.backends.mcp.complementarity import Complementarity, Point, cut_short, finished
+from gamec.backends.mcp.complementarity import Complementarity, Point, finished
 from gamec.backends.mcp.homotopy import homotopy
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.local import solve_within
 from gamec.backends.mcp.multipliers import find_multipliers
 from gamec.backends.methods.running import run_method
 from gamec.backends.stages.order import Order
@@ -91,7 +91,7 @@ class LastStage:
         for start in islice(self._starts(system, z), 2 if failures < 3 * _PATIENCE else 1):
             if self._is_solution(start):
                 return _polished(system, start)
-            point, solved = finished(cut_short(local_solution(system, start), start, steps))
+            point, solved = solve_within(system, start, steps)
             if solved and self._is_solution(point):
                 return point
         if start is None or failures >= _PATIENCE:

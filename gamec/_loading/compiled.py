@@ -22,11 +22,11 @@ from gamec.backends.solve import solve
 from gamec.compiler.problem.numeraire import numeraire_warnings
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Floats
-from gamec.dsl.assumptions import require_assumptions
 from gamec.dsl.build import build
 from gamec.dsl.given import entries_for
 from gamec.dsl.labels import is_text
 from gamec.dsl.model import Table
+from gamec.dsl.translate.assumptions import require_assumptions
 from gamec.grammar.deadline import OutOfTime, no_time_limit, time_limit
 from gamec.grammar.decoding import read_text
 from gamec.grammar.errors import GameError, Source

@@ -11,8 +11,8 @@ from gamec.backends.best_response.deviations import Deviations
 from gamec.backends.best_response.enumeration import combinations, value_counts
 from gamec.backends.core.lengths import scales_at
 from gamec.backends.core.run import Iterate, Run
-from gamec.backends.mcp.complementarity import Complementarity, cut_short, finished
-from gamec.backends.mcp.local import local_solution
+from gamec.backends.mcp.complementarity import Complementarity
+from gamec.backends.mcp.local import solve_within
 from gamec.compiler.problem.problem import Problem
 from gamec.dsl.array_types import Bools, Floats
 
@@ -32,7 +32,7 @@ def solved_case(problem: Problem, x: Floats, duals: Floats, units: Floats | None
         system.pull_to_nearest(x)
     if not (start := system.start_at(x, duals)):
         return None
-    point, is_solved = finished(cut_short(local_solution(system, start, rounds=2), start, _STEPS))
+    point, is_solved = solve_within(system, start, _STEPS, rounds=2)
     return Iterate(*system.split(point), check=True) if is_solved else None
 
 

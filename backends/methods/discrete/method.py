@@ -36,9 +36,12 @@ def iterate(run: Run) -> Iterator[Iterate]:
         for x in case_starts(problem, start, _MOST_CASES):
             yield from newton(x, np.zeros(problem.rows))
     starts = run.options.get("starts")
-    for attempt in range(0 if run.evidence else _RESTARTS if starts is None else starts):
-        yield from from_point(run, newton, survey(problem).restart(problem, run.rng, attempt))
-    if not (problem.model.is_system or run.evidence):
+    if run.evidence:
+        return
+    surveyed = survey(problem)
+    for attempt in range(_RESTARTS if starts is None else starts):
+        yield from from_point(run, newton, surveyed.restart(problem, run.rng, attempt))
+    if not problem.model.is_system:
         run.notes.append(MIXING)
 
 

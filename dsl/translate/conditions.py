@@ -8,9 +8,9 @@ from typing import TypeVar, cast
 from gamec.dsl import arithmetic
 from gamec.dsl import terms as t
 from gamec.dsl.constants import Data
-from gamec.dsl.indexing import Indexing, require_countable
 from gamec.dsl.model import Model, unknown_in
 from gamec.dsl.scope import Scope
+from gamec.dsl.translate.indexing import Indexing, require_countable
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Place
 

@@ -11,14 +11,14 @@ import sympy
 from gamec.dsl import arrays
 from gamec.dsl import terms as t
 from gamec.dsl.array_types import Floats
-from gamec.dsl.builtins import CONSTANTS
-from gamec.dsl.definitions import fit, set_clauses
-from gamec.dsl.expressions import Translator
-from gamec.dsl.indexing import Heading, ascending, require_constant
 from gamec.dsl.labels import is_text
 from gamec.dsl.model import Constraint, Declaration, Family, Table
 from gamec.dsl.scope import Scope, located
 from gamec.dsl.sets import IndexSet, Layout, first_occurrences
+from gamec.dsl.translate.builtins import CONSTANTS
+from gamec.dsl.translate.definitions import fit, set_clauses
+from gamec.dsl.translate.expressions import Translator
+from gamec.dsl.translate.indexing import Heading, ascending, require_constant
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError
 from gamec.grammar.hints import decimal_comma_hint

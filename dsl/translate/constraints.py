@@ -14,9 +14,9 @@ from gamec.dsl import arithmetic, arrays
 from gamec.dsl import terms as t
 from gamec.dsl.arrays import Array
 from gamec.dsl.constants import Data
-from gamec.dsl.expressions import Translator
 from gamec.dsl.model import Constraint, Family, Model, Table, reach, unknown_in
 from gamec.dsl.scope import Deferred, Scope
+from gamec.dsl.translate.expressions import Translator
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Place, did_you_mean
 

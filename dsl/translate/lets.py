@@ -10,11 +10,11 @@ import sympy
 from gamec.dsl import arrays
 from gamec.dsl import terms as t
 from gamec.dsl.arrays import Array
-from gamec.dsl.definitions import fit, set_clauses
-from gamec.dsl.expressions import Translator
-from gamec.dsl.indexing import Heading
 from gamec.dsl.model import Family, Table
 from gamec.dsl.scope import Deferred, Scope
+from gamec.dsl.translate.definitions import fit, set_clauses
+from gamec.dsl.translate.expressions import Translator
+from gamec.dsl.translate.indexing import Heading
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError
 

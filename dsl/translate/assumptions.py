@@ -9,11 +9,11 @@ import numpy as np
 from gamec.dsl import arrays
 from gamec.dsl import terms as t
 from gamec.dsl.constants import Data
-from gamec.dsl.expressions import Translator
-from gamec.dsl.indexing import require_constant
 from gamec.dsl.labels import spell
 from gamec.dsl.model import Assumption, Frame, Model
 from gamec.dsl.scope import Scope, located
+from gamec.dsl.translate.expressions import Translator
+from gamec.dsl.translate.indexing import require_constant
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError
 

@@ -12,12 +12,12 @@ from gamec.dsl import arithmetic, arrays, given
 from gamec.dsl import terms as t
 from gamec.dsl.array_types import Floats
 from gamec.dsl.arrays import Array
-from gamec.dsl.expressions import Translator
-from gamec.dsl.indexing import Heading, require_constant
 from gamec.dsl.labels import decode, is_text
 from gamec.dsl.model import Table, reach
 from gamec.dsl.scope import Deferred, Scope
 from gamec.dsl.sets import IndexSet, Layout
+from gamec.dsl.translate.expressions import Translator
+from gamec.dsl.translate.indexing import Heading, require_constant
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Place
 from gamec.grammar.hints import decimal_comma_hint

@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gamec.dsl import arithmetic, arrays, builtins
+from gamec.dsl import arithmetic, arrays
 from gamec.dsl import terms as t
 from gamec.dsl.arrays import Array
-from gamec.dsl.conditions import Conditions
 from gamec.dsl.constants import Data
-from gamec.dsl.indexing import require_constant
 from gamec.dsl.labels import encode, is_known_text, is_text
 from gamec.dsl.model import Model, Signature, Table
 from gamec.dsl.scope import Deferred, ExternName, Scope, UserFunction, located
 from gamec.dsl.sets import IndexSet, Layout
-from gamec.dsl.slicing import select
 from gamec.dsl.switches import chosen
+from gamec.dsl.translate import builtins
+from gamec.dsl.translate.conditions import Conditions
+from gamec.dsl.translate.indexing import require_constant
+from gamec.dsl.translate.slicing import select
 from gamec.grammar import syntax as s
 from gamec.grammar.errors import GameError, Place, raise_together
 from gamec.grammar.hints import DECIMAL_COMMA

@@ -1,0 +1,1 @@
+"""Translates each kind of statement and expression of the syntax tree."""
