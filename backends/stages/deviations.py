@@ -27,6 +27,7 @@ MANY_MOVERS = 12  # beyond it, the joint problem of each would take too long
 _SCATTERED = 24  # moves for each variable, of a mover who has several
 _LOCAL_SEARCHES = 8
 _FINALISTS = 4
+_SECOND_OPINION = 0.4  # of the usual work, for a scan that follows the joint search
 _RESTARTS = 12  # of the later stages, in search of other equilibria
 _OTHER_BRANCHES = 2
 _MOST_CASES, _MOST_CERTIFIED = 1024, 32  # choices of a mover's discrete variables; and where each costs a certificate
@@ -126,8 +127,10 @@ class Examination:
         is_settled = bool(joint and is_lone and (joint.is_global or joint.failure))
         # One free variable is searched through by the scan, though not all of a leader's followers' equilibria.
         is_needed = bool(joint) and ((is_lone and order.last == 1) or len(mover.own) > 1 or len(mover.rows) > 0)
+        if joint and joint.is_searched and mover in self._optima:
+            self._subgames.allow(self._allowance * _SECOND_OPINION)
         if not is_settled and seconds_left(with_grace=False):
-            tried += self._tried(mover, scan, has_joint=is_needed)
+            tried += self._tried(mover, scan, sizes, has_joint=is_needed)
         if joint and is_needed and not (joint.is_over or (tried.surplus > self._tol * sizes.whole).any()):
             joint = searched(joint, [self._z])
         if joint and joint.interrupted and mover not in self._optima:
@@ -138,7 +141,7 @@ class Examination:
             tried += hoped if is_lone else scan.attempt(guess, np.zeros(1, dtype=np.intp))
             if is_settled and len(mover.own) > 1 and hoped.surplus[0] > 0:
                 # A gain that a large variable excuses may be earned by a small one alone.
-                tried += self._tried(mover, scan, has_joint=True)
+                tried += self._tried(mover, scan, sizes, has_joint=True)
         found = self._best(mover, tried, sizes)
         if found is None and joint and joint.is_searched and hoped is not None and is_lone:
             # The joint search stands in for a scan that was misled, as it is where the followers have no multipliers.
@@ -194,9 +197,9 @@ class Examination:
         elif joint.is_global and hoped is not None and np.isfinite(hoped.gain[0]):
             found.proof = None if found.unsolved else ENUMERATED
 
-    def _tried(self, mover: Mover, scan: Scan, *, has_joint: bool) -> Tried:
+    def _tried(self, mover: Mover, scan: Scan, sizes: Sizes, *, has_joint: bool) -> Tried:
         subgames, count = self._subgames, len(mover.own)
-        along = partial(scan.along_variables, tiers=trials.TIERS)
+        along = partial(scan.along_variables, tiers=trials.TIERS, allowed=lambda z: self._tol * sizes.of_moves(z))
         is_listed = subgames.has_few_moves(mover, self._most_cases)
         tried = along() if count and not is_listed else self._as_trials(scan, scan.paths)
         if self._order.is_discrete[mover.own].any():

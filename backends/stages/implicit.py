@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamec.backends.stages import newton
+from gamec.backends.stages.interior import approach
 from gamec.backends.stages.newton import Linearisation, solve_linear
 from gamec.backends.stages.order import NEGLIGIBLE, Order
 from gamec.backends.stages.outlook import Outlook, row_prices
@@ -29,6 +30,7 @@ _ROUGH_SPACING = 1e-5  # of the forward differences that only steer Newton's met
 _BLACK_BOX_NOISE, _SEMI_INFINITE_NOISE = 1e9, 1e5
 _ENTRIES = 2e6  # of the largest array in one run of the graph
 _SWEEPS = 40
+_STEP_OPERATIONS = 40  # on arrays, in one Newton step, beside those of the graph
 _CALL = 8000  # the overhead of one operation on arrays, in entries
 
 
@@ -68,18 +70,18 @@ class Implicit:
                 later if order.is_all_discrete(stage) else _Earlier(order, stage, lengths, work, later)
             )
 
-    def solve(self, stage: int, z: Floats, frozen: Bools | None = None) -> tuple[Floats, Bools]:
+    def solve(
+        self, stage: int, z: Floats, frozen: Bools | None = None, *, from_afar: bool = False
+    ) -> tuple[Floats, Bools]:
         """`frozen` marks entries of z in this stage that stay where they are."""
         equations = self._stages[stage]
         frozen = None if equations is self._stages.get(stage + 1) else frozen
-        mask = None if frozen is None else np.broadcast_to(frozen, z.shape)[:, equations.unknowns]
-        count = max(1, int(_ENTRIES // (z.shape[1] * equations.breadth)))
-        parts = [
-            newton.solve(
-                equations, z[k : k + count], None if mask is None else mask[k : k + count], is_first_guess=len(z) == 1
-            )
-            for k in range(0, len(z), count)
-        ]
+        mask = np.broadcast_to(False if frozen is None else frozen, z.shape)[:, equations.unknowns]
+        count, parts = max(1, int(_ENTRIES // (z.shape[1] * equations.breadth))), []
+        for k in range(0, len(z), count):
+            starts, held = z[k : k + count], mask[k : k + count]
+            starts = approach(equations, starts, held) if from_afar else starts
+            parts.append(newton.solve(equations, starts, held, is_first_guess=len(z) == 1))
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
@@ -180,6 +182,7 @@ class _Last(_Stage):
 
     def linearised(self, z: Floats) -> Linearisation:
         axes, slopes = self._slopes(z, self._axes(len(z)))
+        self._work.done += _STEP_OPERATIONS * (_CALL + len(z) * len(self.unknowns) ** 2)
         return Linearisation(self.field(z), np.nan_to_num(slopes, posinf=0.0, neginf=0.0).transpose(0, 2, 1), axes)
 
 

@@ -12,6 +12,7 @@ _LENGTHS = (1.0, 0.3, 0.03, 1e-3)  # of the line search
 _REGULARIZATION = 1e-14  # beside a row's terms
 _SLACK = 1e4  # times the aim: a residual that will not fall further still counts as 0
 _FROM_AFAR = 5  # times the patience: a start that is off by magnitudes closes in by one factor a step
+_PROGRESS = 0.7  # of the residual: at a quartic's optimum Newton's method leaves two thirds in each step
 _SHORT = 0.1  # of a unit: after a longer step the scaling is out of date
 _HUGE = 1e150
 
@@ -31,7 +32,7 @@ class Equations(Protocol):
     lengths: Floats
     is_discrete: Bools
     aim: float  # the scaled residual that rounding leaves
-    patience: int  # steps that do not halve the residual, scaled anew: along a tail it falls only with its terms
+    patience: int  # steps that hardly cut the residual, scaled anew: along a tail it falls only with its terms
 
     damping: float  # singular values below it count as 0: an inexact Jacobian would turn them into huge steps
 
@@ -104,8 +105,9 @@ def solve(
         scaled = _Scaled(lower[live], upper[live], units, 1 / np.maximum(sizes, 1e-300))
         residual, held = scaled.residual(v, found.field)
         errors[live] = before = _norms(residual)
-        idle[live] += ~(before < 0.5 * least[live])
-        least[live] = np.where(before < 0.5 * least[live], before, least[live])
+        has_fallen = before < _PROGRESS * least[live]
+        idle[live] += ~has_fallen
+        least[live] = np.where(has_fallen, before, least[live])
         is_off = (before > equations.aim) | (held & (residual != 0)).any(axis=1)
         going = np.flatnonzero(np.isfinite(before) & is_off & (idle[live] <= patience))
         live, scaled, found = live[going], scaled.rows(going), Linearisation(*(array[going] for array in found))

@@ -10,6 +10,7 @@ import numpy as np
 from gamec.backends.core.lengths import with_lengths
 from gamec.backends.core.scales import measure
 from gamec.backends.mcp.complementarity import Complementarity, multiplier_floor
+from gamec.backends.mcp.units import model_units
 from gamec.backends.stages.last_model import last_model
 from gamec.compiler.convexity.expansion import Expansion
 from gamec.compiler.convexity.players import convex_players
@@ -20,6 +21,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.grammar.errors import GameError
 
 NEGLIGIBLE = 1e-4  # of its length: a smaller value says nothing of a variable's size
+_DUST = 1e-9  # of a variable's usual size
 _LARGEST_MATRIX = 2500  # unknowns
 _MOST_CURVED_STAGES = 5  # nested differences leave too few digits beyond
 _MOST_NESTED = 100  # discrete variables of the followers: `auto` is quicker for more
@@ -168,6 +170,19 @@ class Order:
             losses, rows = map(expansion.degrees, expansion.outputs)
             program.cache["is linear-quadratic"] = (losses <= 2).all() and (rows <= 1).all()
         return bool(program.cache["is linear-quadratic"])
+
+    @cached_property
+    def usual_sizes(self) -> Floats:
+        """Of the variables, whatever the path; 0 where the model does not tell."""
+        return model_units(self.problem) if self.has_slopes else np.zeros(self.problem.size)
+
+    def without_dust(self, z: Floats) -> Floats:
+        """Near a degenerate point Newton's method leaves values so small that they would pass for the units."""
+        x, duals = self.split(z)
+        is_dust = (
+            (np.abs(x) < _DUST * self.usual_sizes) & (x != 0) & (self.problem.lower <= 0) & (self.problem.upper >= 0)
+        )
+        return self.path(np.where(is_dust, 0.0, x), duals * self.problem.program.is_read) if is_dust.any() else z
 
     def lengths(self, z: Floats) -> Floats:
         """The unit that the model gives each entry of z near this point; 0 where it gives none."""

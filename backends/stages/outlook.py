@@ -68,6 +68,10 @@ class Outlook:
         return Function(self.without_anchor(tangents([self.outputs], {self.z: self.direction.whole})[0]))
 
     @cached_property
+    def values(self) -> Function:
+        return Function(self.without_anchor(self.outputs))
+
+    @cached_property
     def row_values(self) -> Function:
         return Function(self.without_anchor(self.rows))
 

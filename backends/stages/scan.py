@@ -20,7 +20,7 @@ _ROW_ULPS = 16
 _UNMOVED = 3e-14  # in units, for each unit moved: a reaction this small is what solving again leaves
 _MOST_BLUR = 1e-8  # in units, however far the move
 _ROUNDS = 20  # each cuts an interval to an eighth, so that a kink is found to rounding
-_SWITCH_ROUNDS = 3
+_SWITCH_ROUNDS, _ROUGH_ROUNDS = 3, 2
 _NARROWEST = 1e-15
 
 
@@ -119,10 +119,19 @@ class Scan:
         z[:, self._mover.own] = moves.reshape(len(z), -1)
         return self.attempt(z, paths)
 
-    def along_variables(self, *, tiers: int = 1, hints: Floats | None = None, also: Floats | None = None) -> Tried:
+    def along_variables(
+        self,
+        *,
+        tiers: int = 1,
+        hints: Floats | None = None,
+        also: Floats | None = None,
+        is_rough: bool = False,
+        allowed: Callable[[Floats], Floats] | None = None,
+    ) -> Tried:
         """The best move of each variable alone, path by path. More tiers look closer.
 
-        The later stages start from `hints`, and the values in `also` are tried as well.
+        The later stages start from `hints`, and the values in `also` are tried as well. A rough scan leaves the last
+        digits to Newton's method, and none closes in on a gain that is `allowed` for its move.
         """
         is_thorough, lines = tiers > 1, _Lines(self, self._mover.own, self.paths if hints is None else hints)
         limit = self._later.limit
@@ -136,12 +145,12 @@ class Scan:
                 break
         if is_thorough:
             lines.retry_unsolved(lambda: not self._work.is_over(limit))
-        for turn in range(_ROUNDS):
+        for turn in range(_ROUGH_ROUNDS if is_rough else _ROUNDS):
             is_seeking = is_thorough and not self._work.is_over(limit)
             if is_thorough and turn >= _SWITCH_ROUNDS and self._work.is_over(self._later.overtime):
                 break
             at_switches = turn < (1 if not is_seeking else _ROUNDS if self._has_ties else _SWITCH_ROUNDS)
-            if not lines.refine(6 if is_seeking else 2, at_switches, is_seeking):
+            if not lines.refine(6 if is_seeking else 2, at_switches, is_seeking, allowed):
                 break
         self.unsolved += list(lines.tried.z[~lines.tried.is_solved]) if is_thorough else []
         return lines.best()
@@ -219,7 +228,7 @@ class _Lines:
         nearest = order[np.searchsorted(self._line, np.arange(self.count))]
         return tried[np.where(2 * lengths[nearest] < lengths[leaders], nearest, leaders)]
 
-    def refine(self, most: int, at_switches: bool, is_wary: bool) -> bool:
+    def refine(self, most: int, at_switches: bool, is_wary: bool, allowed: Callable[[Floats], Floats] | None) -> bool:
         """Tries values in the intervals of each line that promise most. Whether there were any."""
         tried, line, value, leaders = self.tried, self._line, self._value, self._leaders()
         width = np.where(np.diff(line) == 0, np.diff(value), np.nan)
@@ -231,6 +240,9 @@ class _Lines:
         is_open &= ~self._scan.order.is_discrete[positions] | ((value[:-1] < middle) & (middle < value[1:]))
         best = np.nan_to_num(tried.gain + tried.noise / GAIN_ULPS, nan=-np.inf, neginf=-np.inf)[leaders]
         is_promising = is_open & (hope > best[line[1:]])
+        if allowed:
+            passing = allowed(tried.z)
+            is_promising &= hope > np.minimum(passing[1:], passing[:-1])
         is_beside_best = np.isin(np.arange(len(width)), np.concatenate([leaders, leaders - 1]))
         rank = np.where(is_promising, 2.0 + is_beside_best, 1.0 * (at_switches & is_open & is_switch))
         chosen = np.flatnonzero(rank)

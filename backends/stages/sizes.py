@@ -26,6 +26,7 @@ class Sizes:
     def __init__(self, order: Order, mover: Mover, scan: Scan, lengths: Floats) -> None:
         self._order, self._mover, self._scan, own = order, mover, scan, mover.own
         self._x, width = scan.paths[0, own], (order.upper - order.lower)[own]
+        self._resolution = _MOVED * np.maximum(np.abs(scan.paths), lengths)[:, : order.problem.size]
         self._lengths = np.where(np.abs(self._x) <= NEGLIGIBLE * lengths[own], lengths[own], 0.0)
         value = np.minimum(np.abs(self._x), width)
         units = np.stack([value, self._lengths, _NEAR * value]) * ~order.is_discrete[own]
@@ -63,8 +64,10 @@ class Sizes:
         shares = np.minimum(
             1.0, relative / np.maximum(_MOVED * relative.max(axis=1, keepdims=True, initial=0.0), 1e-300)
         )
-        found: Floats = (sizes * shares).sum(axis=1)
-        return found
+        # The same move with the later stages solved once more gains only by their error.
+        size = self._order.problem.size
+        is_same = ~moves.any(axis=1) & (np.abs(z - self._scan.paths)[:, :size] <= self._resolution).all(axis=1)
+        return np.where(is_same, self.whole, (sizes * shares).sum(axis=1))
 
     def levelling_off(self) -> int | None:
         """A variable along whose open side the payoff creeps up to a limit, with no kink at which it gets there."""

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from gamec.backends.core.run import Iterate, Run, Stop
+from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.starts import multistart
 from gamec.backends.driver import Observer, Outcome, drive
 from gamec.backends.methods.auto import MAX_ITER
 from gamec.backends.stages import trials
 from gamec.backends.stages.certificate import Judge
-from gamec.backends.stages.mpec.levels import Levels, has_joint_form
-from gamec.backends.stages.mpec.optimum import enumerated, polished, searched
-from gamec.backends.stages.order import Mover, Order
-from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.lone_mover import solve_alone
+from gamec.backends.stages.mpec.levels import has_joint_form
+from gamec.backends.stages.order import Order
+from gamec.backends.stages.start import path_after
 from gamec.backends.stages.subgames import ALLOWANCE, BLURRED, Subgames
 from gamec.dsl.array_types import Floats
-from gamec.grammar.deadline import seconds_left
 
 _RESTARTS = 3
 _ROUNDS = 60  # of best responses from one start: on a kink they converge only linearly
@@ -50,11 +48,11 @@ class _Solver:
         run, order, movers = self._run, self._order, self._order.movers(0)
         yield Iterate(run.start, is_step=False)
         if order.last == 1 and len(movers) == 1 and has_joint_form(order, movers[0]):
-            yield from self._alone(movers[0])
+            solve_alone(self._subgames, self.judge, movers[0])
             return
         restarts = run.options.get("starts")
         starts = multistart(run.problem, run.rng, run.start, _RESTARTS if restarts is None else restarts)
-        for attempt, z in enumerate(map(self._path_after, starts)):
+        for attempt, z in enumerate(path_after(self._subgames, x) for x in starts):
             found, (is_solved,) = self._subgames.stationary(0, z[None])
             if is_solved:
                 yield from self._offer(found[0])
@@ -73,20 +71,6 @@ class _Solver:
 
     def _iterate(self, z: Floats, *, check: bool = False) -> Iterate:
         return Iterate(*self._order.split(z), check=check)
-
-    def _path_after(self, x: Floats) -> Floats:
-        """With the last stage solved, and the units measured there."""
-        subgames, given = self._subgames, self._run.settings.start_duals
-        z = self._order.path(x, np.zeros(self._order.problem.rows) if given is None else given)
-        z = self._order.rounded(subgames.in_domain(0, z[None]).ravel() if self._order.has_slopes else z)
-        subgames.allow(ALLOWANCE)
-        subgames.measure_at(z)
-        found, (is_solved,) = subgames.settle(self._order.last, z[None], 1)
-        is_worth_care = not is_solved and subgames.may_be_feasible(self._order.last, z[None])[0]
-        confirmed = subgames.confirmed(self._order.last, z) if is_worth_care else None
-        z = found.ravel() if confirmed is None else confirmed
-        subgames.measure_at(z)
-        return z
 
     def _is_new(self, z: Floats, by: float) -> bool:
         return all(self._subgames.differ(z, old, by) for old in self._refused)
@@ -152,43 +136,3 @@ class _Solver:
             )
             return z if again is None else again
         return z
-
-    def _alone(self, mover: Mover) -> Iterator[Iterate]:
-        """A lone mover before the last stage has only an optimum to find. The certificate may show a better one."""
-        run, subgames = self._run, self._subgames
-        z = self._order.path(run.start, np.zeros(run.problem.rows))
-        subgames.measure_at(z)
-        optimum = enumerated(Levels(subgames, mover, z), run)
-        seeds = [] if optimum.is_over else self._scanned(mover)
-        for _ in range(_REFUSALS):
-            if not optimum.is_over:
-                optimum = searched(replace(optimum, levels=Levels(subgames, mover, seeds[-1])), seeds)
-                if not (optimum.failure or optimum.interrupted) and seconds_left(with_grace=False):
-                    optimum = polished(optimum)
-            self.judge.optima[mover] = optimum
-            run.evaluations["payoff"] += optimum.count
-            best = optimum.best or optimum.nearest
-            x, duals = (best.x, best.duals) if best else (run.start, None)
-            yield Iterate(x, duals, is_step=False, check=not optimum.stopped)
-            if optimum.interrupted:
-                raise KeyboardInterrupt
-            if optimum.stopped:
-                raise Stop(optimum.stopped)
-            if (found := self.judge.refutation) is None or found.path is None:
-                break
-            seeds, optimum = [found.path], replace(optimum, is_over=False, is_global=False)
-            subgames.measure_at(found.path)
-        if not optimum.failure:
-            run.notes.append("--fix on the leader's variables shows the followers' game alone")
-
-    def _scanned(self, mover: Mover) -> list[Floats]:
-        """The best value of each variable over every order of magnitude, which also shows the problem's units."""
-        subgames, z = self._subgames, self._path_after(self._run.start)
-        if self._order.is_opaque or not len(mover.own):
-            return [z]
-        subgames.allow(ALLOWANCE / 4)
-        scan = Scan(subgames, mover, z[None], subgames.depth_for_trials(0))
-        tried = scan.along_variables(tiers=trials.TIERS - 1)
-        seeds = list(tried.z[np.argsort(tried.surplus)[-_RESTARTS:]])
-        subgames.measure_at(seeds[-1])
-        return seeds

@@ -5,6 +5,7 @@ First-order conditions give a candidate. Then its movers search for a better mov
 
 from __future__ import annotations
 
+from collections import deque
 from functools import reduce
 from itertools import pairwise
 from operator import add
@@ -12,6 +13,7 @@ from operator import add
 import numpy as np
 
 from gamec.backends.core.run import Run
+from gamec.backends.core.verdict import Certificate
 from gamec.backends.stages.elimination import Elimination
 from gamec.backends.stages.implicit import Implicit, Work
 from gamec.backends.stages.last_stage import LastStage
@@ -21,25 +23,27 @@ from gamec.backends.stages.scan import Scan, Tried
 from gamec.backends.stages.trials import choice_count, choices
 from gamec.compiler.intervals.arithmetic import Interval
 from gamec.compiler.intervals.ranges import Ranges
-from gamec.dsl.array_types import Bools, Floats
+from gamec.dsl.array_types import Bools, Floats, Ints
 
 ALLOWANCE = 1.5e9  # of work, for one search of a whole game: a few seconds
 _LEAST_OVERTIME = 3e7
 _RESCUE_TRIALS = 500  # for one path of many
 _DENSE = 120  # unknowns of the last stage, up to which many paths are solved together
 _DENSE_FEW = 700  # and up to which a few are, for the slopes of an earlier stage
-_ROUNDS = 12  # of best responses within a subgame
+_ROUNDS, _SMOOTH_ROUNDS = 12, 4  # of best responses within a subgame
 _TRIALS = 25  # about so many values of each variable are tried within a subgame
 _SCATTERED = 12  # moves for each variable, of a mover who has several
 _NESTED_CASES = 64  # choices of a mover's discrete variables that are all tried within a subgame
 _SLOW_FAILURES = 3  # of the solvers that take one path at a time, in one search
 _RESCALINGS = (0.3, 0.1, 3.0, 1e-2, 30.0, 1e-4, 1e4, 1e-9, 1e9)  # of a guess outside the domain
-_SLOW_WORK = 1e6
+_SLOW_WORK, _RESCUE_WORK, _AUTO_WORK = 1e6, 1e7, 1e8  # of one path alone: the usual, after a failure, and by `auto`
+_LESSONS = 6
+_FRESH_STARTS, _FRESH_PATHS = 16, 400  # of a mover in the last stage: for one path, and for all together
 _NESTED_TRIALS = 6000  # within the subgame after one trial move
 _FEW_STAGES = 6
 _CAREFUL_TRIALS = 1e5  # for one subgame that decides a verdict
 BLURRED = 1e-5  # in units: how well a search by values places a smooth peak
-_SAME, _DISTINCT = 1e-6, 1e-3  # in units
+_SAME, DISTINCT = 1e-6, 1e-3  # in units
 _DUST = 1e-13  # units
 _LEAP = 1e3  # units
 _SPREAD = 3  # units, of fresh starts along an open side
@@ -57,7 +61,18 @@ class Subgames:
         self.lengths = np.zeros(order.size)
         self.elimination = Elimination(order, self.lengths, self.work) if order.is_linear_quadratic else None
         self._implicit: Implicit | None = None
+        self._lessons: deque[Floats] = deque(maxlen=_LESSONS)
         self.allow(ALLOWANCE)
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether the last stage is solved for many paths at once."""
+        return not self.order.is_opaque and len(self.order.unknowns[-1]) <= _DENSE
+
+    def learn_from(self, certificate: Certificate) -> None:
+        """A move in the last stage that gains, and that the search missed, is tried after every later history."""
+        if certificate.is_feasible and not certificate.accepted and np.isfinite(certificate.deviation).all():
+            self._lessons.append(certificate.deviation)
 
     def measure_at(self, z: Floats) -> None:
         """Takes the units of the variables from this path."""
@@ -127,8 +142,14 @@ class Subgames:
             return self.elimination.solve(stage, z, frozen)
         if not len(z) or (stage < order.last and (not order.has_slopes or size > _DENSE_FEW)):
             return z, np.zeros(len(z), dtype=bool)
+        return self._by_newton(stage, z, frozen)
+
+    def _by_newton(
+        self, stage: int, z: Floats, frozen: Bools | None = None, *, from_afar: bool = False
+    ) -> tuple[Floats, Bools]:
+        order = self.order
         self._implicit = self._implicit or Implicit(order, self.lengths, self.work)
-        found, is_solved = self._implicit.solve(stage, z, frozen)
+        found, is_solved = self._implicit.solve(stage, z, frozen, from_afar=from_afar)
         if not order.problem.program.is_continuous:  # what rounding leaves of a 0 would pay a fixed cost
             is_dust = (np.abs(found) <= _DUST * self.lengths) & (order.lower == 0) & (order.stage_of >= stage)
             found = np.where(is_dust & (found != z), 0.0, found)
@@ -167,7 +188,9 @@ class Subgames:
         for path in np.flatnonzero(~is_solved & np.isfinite(z).all(axis=1)):
             if self._failures >= _SLOW_FAILURES or (self.work.is_over(self.limit) and not is_only_way):
                 break
-            self.work.done += _SLOW_WORK * (100 if needs_auto else 1) + 1e3 * order.size
+            self.work.done += (
+                _AUTO_WORK if needs_auto else _SLOW_WORK if is_only_way else _RESCUE_WORK
+            ) + 1e3 * order.size
             is_one_of_many = len(z) > 1 and not is_only_way
             found = None if needs_auto else self.last_stage.by_newton(z[path], is_one_of_many=is_one_of_many)
             if needs_auto:
@@ -192,8 +215,11 @@ class Subgames:
         if len(failed := z[~is_solved]):
             is_undefined = ~np.isfinite(order.problem.losses(*order.split(failed)).sum(axis=1)) & (len(z) > 1)
             is_hopeless[~is_solved] = is_undefined | ~self.may_be_feasible(stage, failed)
+        if stage == order.last and self.takes_batches and len(at := np.flatnonzero(~is_solved & ~is_hopeless)):
+            found, is_solved[at] = self._by_newton(stage, z[at], from_afar=True)
+            z[at] = np.where(is_solved[at, None], found, z[at])
         # The limit on work ends only the rescue of failures: a stationary point must never pass unexamined for it.
-        may_rescue = not self.work.is_over(self.limit) and (depth >= 0 or stage == order.last)
+        may_rescue = not self.work.is_over(self.limit) and (depth >= 0 or (stage == order.last and is_patient))
         may_rescue &= len(z) == 1 or _TRIALS * len(order.variables(stage)) <= _RESCUE_TRIALS
         # A concave last stage that fails most likely has no way to meet its rows, which no search will mend.
         may_rescue &= not (stage == order.last and len(order.rows(stage)) and len(z) > 1 and order.is_last_concave)
@@ -213,28 +239,41 @@ class Subgames:
         finally:
             self.limit, self.overtime = limits
         z = paths.ravel()
-        if is_solved and self.last_stage.certify(*order.split(z), self.last_stage.strict).accepted:
-            return z
+        if is_solved:
+            if (certificate := self.last_stage.certify(*order.split(z), self.last_stage.strict)).accepted:
+                return z
+            self.learn_from(certificate)
         found = self.last_stage.by_any_method(z) if stage == order.last else None
         return np.where(order.stage_of == stage, order.path(found.x, found.duals), z) if found else None
 
+    def _fresh_starts(self, z: Floats, at: Ints, count: int) -> Floats:
+        """For each path, so many with these variables drawn anew. Half are in corners, as equilibria often are."""
+        lower, upper, units = (
+            self.order.lower[at],
+            self.order.upper[at],
+            np.maximum(np.abs(z), self.lengths)[:, None, at],
+        )
+        low = np.where(np.isfinite(lower), lower, z[:, None, at] - _SPREAD * units)
+        high = np.where(np.isfinite(upper), upper, z[:, None, at] + _SPREAD * units)
+        shares = self._rng.random((count, len(at)))
+        shares[::2], shares[:1], shares[2:3] = shares[::2].round(), 0.0, 1.0
+        starts = np.repeat(z[:, None], count, axis=1)
+        starts[:, :, at] = low + shares * (high - low)
+        return starts
+
     def other_equilibria(self, stage: int, z: Floats, restarts: int) -> Floats:
         """Those of the subgame, besides z, that fresh starts lead to."""
-        order, at = self.order, np.flatnonzero(self.order.problem.model.stages.of_variable >= stage)
-        lower, upper, units = order.lower[at], order.upper[at], np.maximum(np.abs(z[at]), self.lengths[at])
-        low = np.where(np.isfinite(lower), lower, z[at] - _SPREAD * units)
-        high = np.where(np.isfinite(upper), upper, z[at] + _SPREAD * units)
-        shares = self._rng.random((restarts, len(at)))
-        shares[::2], shares[0], shares[2] = shares[::2].round(), 0.0, 1.0  # equilibria of coordination are in corners
-        starts = np.tile(z, (restarts, 1))
-        starts[:, at] = low + shares * (high - low)
+        order = self.order
+        starts = self._fresh_starts(z[None], np.flatnonzero(order.problem.model.stages.of_variable >= stage), restarts)[
+            0
+        ]
         found, is_solved = self.settle(stage, starts, self.depth_within(stage, _CAREFUL_TRIALS / restarts))
         distinct, others = [z], []
         for path in found[is_solved]:
-            if len(distinct) <= _OTHERS and all(self.differ(path, old, _DISTINCT) for old in distinct):
+            if len(distinct) <= _OTHERS and all(self.differ(path, old, DISTINCT) for old in distinct):
                 distinct.append(path)
                 other = self.confirmed(stage, path)
-                others += [other] if other is not None and self.differ(other, z, _DISTINCT) else []
+                others += [other] if other is not None and self.differ(other, z, DISTINCT) else []
         return np.array(others).reshape(-1, order.size)
 
     def _in_turn(self, stage: int, z: Floats, is_stationary: Bools, depth: int, guess: Floats) -> tuple[Floats, Bools]:
@@ -243,11 +282,10 @@ class Subgames:
             np.arange(len(z)),
             [np.where(is_stationary[:, None], z, np.nan)],
         )
-        for _ in range(_ROUNDS):
+        tiers = 1 + (len(z) == 1 and not self.order.is_one_leader)
+        for turn in range(_SMOOTH_ROUNDS if self._is_smooth(stage) else _ROUNDS):
             before = z[live]
-            after, is_valid = self.respond(
-                stage, before, depth, 1 + (len(z) == 1 and not self.order.is_one_leader), guess[live]
-            )
+            after, is_valid = self.respond(stage, before, depth, tiers, guess[live], is_first=not turn)
             is_still = (after == before)[:, self.order.unknowns[stage]].all(axis=1)
             if self.is_one_line(stage) and not is_still.all():
                 # No rival's answer can outdate the best move, but one at the end of the search may not be the best.
@@ -264,6 +302,11 @@ class Subgames:
             seen.append(np.where(is_stationary[:, None], z, np.nan))
         return z, is_solved
 
+    def _is_smooth(self, stage: int) -> bool:
+        """Whether Newton's method must have the last word in this stage, so that a search need only find the basin."""
+        order = self.order
+        return stage == order.last and self.takes_batches and not (order.has_last_cases or self._search_suffices(stage))
+
     def is_one_line(self, stage: int) -> bool:
         return sum(len(mover.own) for mover in self.order.movers(stage)) == 1 and self._search_suffices(stage)
 
@@ -275,7 +318,7 @@ class Subgames:
         return stage < order.last or all(len(mover.own) == 1 for mover in order.movers(stage))
 
     def respond(
-        self, stage: int, z: Floats, depth: int, tiers: int, guess: Floats | None = None
+        self, stage: int, z: Floats, depth: int, tiers: int, guess: Floats | None = None, *, is_first: bool = True
     ) -> tuple[Floats, Bools]:
         """Each mover in turn takes the best move that it finds. Also whether the paths then meet the stage's rows."""
         found, is_whole = self.settle(stage + 1, z, depth - 1)
@@ -285,7 +328,9 @@ class Subgames:
             scan.is_valid &= is_whole
             kinds, count = list[Tried](), len(mover.own)
             if not self.has_few_moves(mover, _NESTED_CASES):
-                kinds += [scan.along_variables(tiers=tiers, also=guess)]
+                is_smooth = self._is_smooth(stage) and count > 1
+                kinds += [scan.along_variables(tiers=tiers, also=guess, is_rough=is_smooth)]
+                kinds += self._from_other_starts(mover, scan) if is_smooth and is_first else []
                 kinds += [scan.scattered(_SCATTERED * count, self._rng)] if count > 1 else []
             if self.order.is_discrete[mover.own].any():
                 kinds += [self.in_each_case(mover, scan, _NESTED_CASES)]
@@ -299,12 +344,32 @@ class Subgames:
         """For each path, choices of the mover's discrete variables, with its real ones at a stationary point."""
         order, z = self.order, choices(self.order, mover, scan.paths, most)
         paths, z = np.repeat(np.arange(len(z)), z.shape[1]), z.reshape(-1, order.size)
-        if not order.is_discrete[mover.own].all():
-            is_own = np.isin(np.arange(order.size), np.concatenate([mover.own, order.problem.size + mover.rows]))
+        return scan.attempt(z if order.is_discrete[mover.own].all() else self._alone(mover, z), paths)
+
+    def _from_other_starts(self, mover: Mover, scan: Scan) -> list[Tried]:
+        """Local optima of a mover in the last stage. They follow rows and ridges, as no single variable can."""
+        paths, own = scan.paths, mover.own
+        lessons = np.repeat(paths[:, None], len(self._lessons), axis=1)
+        lessons[:, :, own] = np.array([move[own] for move in self._lessons]).reshape(-1, len(own))
+        count = min(_FRESH_STARTS, _FRESH_PATHS // len(paths))
+        starts = np.concatenate([lessons, self._fresh_starts(paths, own, count)], axis=1)
+        if not starts.size:
+            return []
+        numbers, z = np.repeat(np.arange(len(paths)), starts.shape[1]), starts.reshape(-1, self.order.size)
+        return [scan.attempt(self._alone(mover, z, from_afar=True) if count else z, numbers)]
+
+    def _alone(self, mover: Mover, z: Floats, *, from_afar: bool = False) -> Floats:
+        """With the mover at a stationary point, where one is found, and its rivals held."""
+        order = self.order
+        is_own = np.isin(np.arange(order.size), np.concatenate([mover.own, order.problem.size + mover.rows]))
+        if from_afar:
+            is_own[order.known :] = True
+            found, is_met = self._by_newton(mover.stage, z, ~is_own, from_afar=True)
+        else:
             found, is_met = self.stationary(mover.stage, z, ~is_own)
+        if order.has_prices(mover.stage) or not from_afar:
             is_own[order.problem.size : order.known] &= ~order.problem.program.is_priced
-            z = np.where(is_met[:, None] & (is_own | (order.stage_of > mover.stage)), found, z)
-        return scan.attempt(z, paths)
+        return np.where(is_met[:, None] & (is_own | (order.stage_of > mover.stage)), found, z)
 
     def _meets_rows(self, stage: int, z: Floats) -> Bools:
         """For a stage whose variables are all frozen."""
@@ -319,6 +384,11 @@ class Subgames:
         found, is_taken = self.stationary(stage, z)
         for old in refuted:
             is_taken &= self.differ(found, old)
+        if self._is_smooth(stage) and len(rest := np.flatnonzero(~is_taken)):
+            found[rest], is_taken[rest] = self._by_newton(stage, z[rest], from_afar=True)
+            for old in refuted:
+                is_taken &= self.differ(found, old)
+            return np.where(is_taken[:, None], found, z), is_taken
         z, at = np.where(is_taken[:, None], found, z), self.order.variables(stage)
         if len(at) > 1 and len(rest := np.flatnonzero(~is_taken)):
             frozen = self._on_kinks(stage, z[rest])

@@ -10,6 +10,7 @@ from gamec.dsl.array_types import Bools, Floats
 
 TIERS = 3
 _NEAR = 1e-7  # of a unit: so short a move shows the slope, and loses nothing to curvature
+_FOREIGN = 1e-9  # of a variable's usual size: from so small a unit the ladder would not reach that
 _BETWEEN, _MOST_BETWEEN = 7, 63  # values put into a promising interval
 _BATCH = 1000  # entries of paths: so many are solved in about the time that one path takes
 
@@ -33,12 +34,14 @@ def ladder(order: Order, mover: Mover, x: Floats, lengths: Floats, tier: int) ->
     """Values over every order of magnitude, for each point and each of the mover's variables. Later tiers fill in."""
     lower, upper = order.lower[mover.own, None], order.upper[mover.own, None]
     values, units = x[:, mover.own, None], magnitudes(x[:, mover.own], lengths[mover.own])[:, :, None]
-    distances = _DISTANCES[tier] if units.all() or not tier else _WITHOUT_UNIT[tier - 1 :: 2]
+    is_known = units.all() and (units[:, :, 0] >= _FOREIGN * order.usual_sizes[mover.own]).all()
+    distances = _DISTANCES[tier] if is_known or not tier else _WITHOUT_UNIT[tier - 1 :: 2]
     units, anchor = np.where(units > 0, units, 1.0), np.clip(0.0, lower, upper)
+    far = units if is_known else np.maximum(units, _FOREIGN * order.usual_sizes[mover.own, None])
     across = lower + np.linspace(0.0, 1.0, _ACROSS[tier]) * (upper - lower)
     parts = [
         *(values + sign * units * _STEPS[tier] for sign in (1, -1)),
-        *(anchor + sign * units * distances for sign in (1, -1)),
+        *(anchor + sign * far * distances for sign in (1, -1)),
         np.where(np.isfinite(across), across, values),
     ]
     found: Floats = np.clip(np.concatenate(parts, axis=2), lower, upper)

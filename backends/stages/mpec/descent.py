@@ -20,6 +20,8 @@ from gamec.dsl.array_types import Floats
 
 _UNDEFINED = 1e9  # stands for the values where the followers have no equilibrium, so that SLSQP backs away
 _FINEST = 1e-11  # in units: the followers' solutions are no more accurate
+_SHRINK = 3.0
+_RADII, _BATCH_COST = 7, 10  # that are polled in one batch; and the single trials that take as long
 
 
 class _OutOfTrials(Exception):
@@ -66,7 +68,7 @@ def descend(responses: Responses, start: Response, trials: int) -> None:
                 raise _OutOfTrials
             x = hint.x.copy()
             x[own] = np.clip(v * units, problem.lower[own], problem.upper[own])
-            if found := responses.to(x, hint):
+            if found := responses.to_each([(x, hint)])[0]:
                 known[key] = hint = found
             else:
                 failed.add(key)
@@ -99,17 +101,20 @@ def poll(responses: Responses, start: Response, rng: np.random.Generator, radius
     """A pattern search, which kinks and jumps do not mislead."""
     levels, best = responses.levels, start
     finest = 1e-6 if levels.order.game.program.has_externs else _FINEST
+    shares = _SHRINK ** -np.arange(_RADII if responses.is_batched else 1)
     while radius >= finest and trials > 0:
-        for direction in _directions(len(levels.own), rng):
-            x = best.x.copy()
-            x[levels.own] += radius * own_units(levels, best.x) * direction
-            if ((x := levels.problem.project(x))[levels.own] == best.x[levels.own]).all():
-                continue
-            trials -= 1
-            if (found := responses.to(x, best, must_beat_hint=True)) and found.rank < best.rank:
-                best, radius = found, min(6 * radius, 3.0)
+        directions = np.array(list(_directions(len(levels.own), rng)))
+        lengths = np.repeat(radius * shares, len(directions))
+        points = np.tile(best.x, (len(lengths), 1))
+        points[:, levels.own] += lengths[:, None] * np.tile(own_units(levels, best.x) * directions, (len(shares), 1))
+        points, radius = levels.problem.project(points), radius * shares[-1] / _SHRINK
+        for batch in responses.batches([x for x in points if (x != best.x)[levels.own].any()]):
+            trials -= min(len(batch), _BATCH_COST)
+            tried = responses.to_each([(x, best) for x in batch], best)
+            if (found := min([best, *filter(None, tried)], key=lambda response: response.rank)) is not best:
+                move = np.abs((found.x - best.x)[levels.own] / own_units(levels, best.x)).max()
+                best, radius = found, min(2 * float(move), 1.0)
                 break
-        radius /= 3
 
 
 def _directions(count: int, rng: np.random.Generator) -> Iterator[Floats]:

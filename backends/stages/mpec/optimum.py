@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +15,11 @@ from gamec.backends.stages.mpec.descent import reduced_multipliers
 from gamec.backends.stages.mpec.exact import Enumerated, enumerate_optimum
 from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.mpec.pieces import limit_multipliers
-from gamec.backends.stages.mpec.responses import FAR, Response, Responses
+from gamec.backends.stages.mpec.responses import FAR, Care, Response, Responses
 from gamec.backends.stages.mpec.search import FULL_SPACE, LeaderSearch
 from gamec.backends.stages.subgames import ALLOWANCE
 from gamec.dsl.array_types import Floats
+from gamec.grammar.deadline import OutOfTime, uncut
 
 ENUMERATED = "every pattern of the last stage's active constraints was enumerated"
 _DUST = 10 * SOLVED  # in units: what the followers' error leaves of a 0
@@ -38,6 +40,7 @@ class Optimum:
     failure: tuple[Status, str] | None = None  # a status, and the evidence that there is no optimum
     stopped: str | None = None
     interrupted: bool = False
+    care: Care = Care.NEWTON  # that the followers turned out to need
     count: int = 0  # of solves of the followers' game
 
 
@@ -55,25 +58,44 @@ def enumerated(levels: Levels, run: Run) -> Optimum:
     return found
 
 
-def searched(known: Optimum, seeds: Sequence[Floats]) -> Optimum:
+def searched(known: Optimum, seeds: Sequence[Floats], *, is_local: bool = False) -> Optimum:
     """`seeds` are paths to look at first."""
-    found, search = replace(known, is_over=True), LeaderSearch(known.levels, known.run)
+    found, search = replace(known, is_over=True), LeaderSearch(known.levels, known.run, known.care)
     starts = [
         np.where(known.levels.order.stage_of < known.levels.order.last, _without_duals(known.levels, z), z)
         for z in seeds
     ]
     try:
         search.check_limits()
-        search.explore([*starts, *([known.nearest.z] if known.nearest else [])])
-    except Stop as stop:
+        search.explore([*starts, *([known.nearest.z] if known.nearest and not is_local else [])], is_local=is_local)
+    except (Stop, OutOfTime) as stop:
         found.stopped = str(stop)
     except KeyboardInterrupt:
         found.stopped, found.interrupted = "it was interrupted", True
-    found.best, found.nearest, found.count = search.best_certified(1 if found.stopped else 8), search.best, search.count
-    found.is_searched = search.has_optimum and found.best is not None and not found.best.excess
+    found.best, found.nearest = search.best_certified(0), search.best
+    found.count, found.care = search.count, search.responses.care
+    with suppress(OutOfTime), uncut():
+        found.best = search.best_certified(1 if found.stopped else 8)
+    if is_local and known.best and not (found.best and found.best.rank <= known.best.rank):
+        found.best = known.best
+    found.is_searched = (
+        (search.has_optimum or (is_local and known.is_searched)) and found.best is not None and not found.best.excess
+    )
     if found.best and not found.interrupted and (found.is_searched or not found.stopped):
-        found.failure = _runaway(search.responses, found.best)
+        with suppress(OutOfTime):
+            found.failure = _runaway(search.responses, found.best)
     return found
+
+
+def moved_to(known: Optimum, z: Floats) -> Optimum:
+    """With a better path than the best, which the certificate found."""
+    responses = Responses(known.levels, known.run, lambda _: None)
+    best = responses.described(z)
+    if best and (far := responses.beyond_reach(z)).any():
+        return replace(known, best=best, failure=_keeps_gaining(known.levels, far), is_over=True)
+    is_whole = best is not None and responses.passes(best)
+    moved = replace(known, best=best if is_whole else None, is_searched=known.is_searched and is_whole)
+    return replace(moved, is_global=False, is_over=bool(known.stopped))
 
 
 def polished(found: Optimum) -> Optimum:
@@ -114,7 +136,7 @@ def _runaway(responses: Responses, best: Response) -> tuple[Status, str] | None:
     is_far = np.isinf(np.where(x > 0, problem.upper, problem.lower)) & (np.abs(x) > 1e4 * units)
     move = np.where(is_far & levels.order.is_early, x, 0.0)
     is_at_edge, losses = np.abs(move / units).max() >= 0.1 * FAR, []
-    for factor in () if not move.any() else (1e-6, 1e-4, 1e-2) if is_at_edge else (1e-2, 1e2, 1e4):
+    for factor in () if not move.any() else (1e-10, 1e-6, 1e-2) if is_at_edge else (1e-2, 1e2, 1e4):
         found = responses.quietly(np.concatenate([problem.project(np.where(move, factor * x, x)), best.duals]))
         losses.append(found.loss if found and not found.excess else np.nan)
     gains = -np.diff(np.insert(losses, 3 if is_at_edge else 1, best.loss)) if losses else np.zeros(1)
@@ -123,14 +145,18 @@ def _runaway(responses: Responses, best: Response) -> tuple[Status, str] | None:
             Status.UNBOUNDED,
             f"{levels.name} gains without limit by {_way(levels, move)}, as far as was tried; add a bound",
         )
-    if (gains > 0).all() or (is_at_edge and not abs(gains[-1]) <= 1e-9 * abs(best.loss)):
-        return Status.NOT_CONVERGED, f"{levels.name} keeps gaining by {_way(levels, move)}; add a bound"
+    if (gains > 0).all() or (is_at_edge and not abs(gains.sum()) <= 1e-9 * abs(best.loss)):
+        return _keeps_gaining(levels, move)
     if (is_far & (np.abs(x) > 1e3 * FAR * units)).any():
         return (
             Status.NOT_CONVERGED,
             f"The best choice of {levels.name} sends the followers beyond {1e3 * FAR:g}; add bounds",
         )
     return None
+
+
+def _keeps_gaining(levels: Levels, move: Floats) -> tuple[Status, str]:
+    return Status.NOT_CONVERGED, f"{levels.name} keeps gaining by {_way(levels, move)}; add a bound"
 
 
 def _settled(found: Optimum, search: LeaderSearch, exact: Enumerated) -> Optimum | None:

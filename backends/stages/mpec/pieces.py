@@ -14,6 +14,7 @@ import numpy as np
 from gamec.backends.core.starts import long_moves
 from gamec.backends.mcp.multipliers import balancing_multipliers
 from gamec.backends.mcp.system import Evaluation, System
+from gamec.backends.stages.mpec.cuts import ValueCuts
 from gamec.backends.subproblems.slsqp import Box, Smooth, slsqp
 from gamec.dsl.array_types import Bools, Floats, Ints
 
@@ -98,7 +99,9 @@ class Scaled:
             sides[pair] = rng.choice([side for side in possible if side != sides[pair] or count > 2])
         return sides
 
-    def best_on_piece(self, sides: Floats, steps: int, held: Ints | None = None) -> Floats:
+    def best_on_piece(
+        self, sides: Floats, steps: int, held: Ints | None = None, cuts: ValueCuts | None = None
+    ) -> Floats:
         """The variables in `held` stay where they are."""
         system = self.system
         lower, upper = np.where(sides < 0, self.upper, self.lower), np.where(sides > 0, self.lower, self.upper)
@@ -106,7 +109,7 @@ class Scaled:
             lower[held] = upper[held] = (self.z / self.units)[held]
         signs = np.where(system.is_limit, 1.0 * ~system.is_equality, sides)
         equations = (system.is_paired | system.is_limit) & (signs == 0)
-        return self._minimize((lower, upper), equations, signs, steps)
+        return self._minimize((lower, upper), equations, signs, steps, cuts=cuts)
 
     def best_when_relaxed(self, slack: float, steps: int) -> Floats:
         """Scholtes's relaxation: each complementary product may be up to `slack`, so the search can leave its piece."""
@@ -115,8 +118,21 @@ class Scaled:
         equations = (system.is_paired & ~has_lower & ~has_upper) | (system.is_limit & system.is_equality)
         return self._minimize((self.lower, self.upper), equations, signs, steps, slack)
 
-    def _minimize(self, box: Box, equations: Bools, signs: Floats, steps: int, slack: float = 0.0) -> Floats:
-        """Subject to F = 0 in the equations, signs * F >= 0 and, given a slack, (v - bound) * F <= slack."""
+    def _cut_rows(self, cuts: ValueCuts | None) -> tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]:
+        """Their values and slopes. The margin is turned round: past a tie the follower would answer otherwise."""
+        if not cuts:
+            return lambda _: np.empty(0), lambda v: np.empty((0, len(v)))
+        terms = np.abs(finite_part(cuts.slopes(self.z))) @ self.units + np.abs(finite_part(cuts.values(self.z)))
+        weights = 1 / np.where(terms > 0, terms, 1.0)
+        return (
+            lambda v: weights * finite_part(cuts.values(self.unscaled(v))) + 2 * _MARGIN,
+            lambda v: weights[:, None] * finite_part(cuts.slopes(self.unscaled(v))) * self.units,
+        )
+
+    def _minimize(
+        self, box: Box, equations: Bools, signs: Floats, steps: int, slack: float = 0.0, cuts: ValueCuts | None = None
+    ) -> Floats:
+        """Subject to F = 0 in the equations, signs * F >= 0, the cuts and, given a slack, (v - bound) * F <= slack."""
         start, free = np.clip(self.z / self.units, *box), np.flatnonzero(box[0] < box[1])
         if not len(free):
             return self.unscaled(start)
@@ -127,6 +143,7 @@ class Scaled:
         ends = np.array(box)
         side, pairs = np.nonzero(np.isfinite(ends) & self.system.is_paired & (slack > 0))
         bounds, identity = ends[side, pairs], pairs[:, None] == np.arange(len(start))
+        cut_values, cut_slopes = self._cut_rows(cuts)
 
         def whole(part: Floats) -> Floats:
             v = start.copy()
@@ -135,14 +152,14 @@ class Scaled:
 
         def values(v: Floats) -> Floats:
             field = self.field(v)
-            return np.concatenate([factors * field[at], (v[pairs] - bounds) * field[pairs] - slack])
+            return np.concatenate([factors * field[at], (v[pairs] - bounds) * field[pairs] - slack, cut_values(v)])
 
         def slopes(v: Floats) -> Floats:
             jacobian = self.slopes(v)[0]
             products = (v[pairs] - bounds)[:, None] * jacobian[pairs] + self.field(v)[pairs, None] * identity
-            return np.vstack([factors[:, None] * jacobian[at], products])
+            return np.vstack([factors[:, None] * jacobian[at], products, cut_slopes(v)])
 
-        is_equality = np.arange(len(at) + len(pairs)) < len(kept)
+        is_equality = np.arange(len(at) + len(pairs) + len(cuts or ())) < len(kept)
         margins = _MARGIN * ~is_equality
         rows = Smooth(lambda u: values(whole(u)) - margins, lambda u: slopes(whole(u))[:, free])
         loss = Smooth(lambda u: self.loss(whole(u)), lambda u: self.slopes(whole(u))[1][free])

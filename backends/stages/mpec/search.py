@@ -8,11 +8,13 @@ from itertools import islice
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.core.starts import central_point, latin_hypercube, random_point, restart_point
+from gamec.backends.core.starts import central_point, restart_point
+from gamec.backends.stages.mpec.cuts import ValueCuts
 from gamec.backends.stages.mpec.descent import descend, poll
 from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.mpec.pieces import Scaled
 from gamec.backends.stages.mpec.responses import Care, Response, Responses
+from gamec.backends.stages.mpec.samples import Samples
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import seconds_left
 
@@ -21,36 +23,40 @@ _RELAXED = 90  # unknowns, up to which the relaxed problem's extra rows are affo
 _WALKED_AT_ONCE = 24  # larger games have so many kinks that it pays to pass over them first
 _LARGE = 5000  # unknowns, beyond which the followers are not solved from fresh starts
 _STARTS = 8
-_SPOT_CHECKS = 6
+_SPOT_CHECKS, _SEARCHED_SPOTS = 6, 16  # samples that are certified; and that are searched, which is far quicker
 _NEAR = 1e-6  # of the leader's scale
 _RESERVE = 0.25  # of a time limit, left to the certificate once there is an optimum for it
-_LEAP_EVALUATIONS = 15_000  # after which only the usual leaps are made
+_LEAP_EVALUATIONS = 6000  # after which only the usual leaps are made
 _HOPS = 48
 _FAILURES = 25  # after which leaps are a better use of the time than samples
 _PIECES_WALKED = 25
-_KEPT_ENTRIES = 2e7  # of all the stored responses: 160 MB
+_CUTS = 8  # for one piece: they converge like Newton's method
+_LESSONS = 2  # new starts for the search of the followers' moves, before every trial is certified instead
+
+
+class _Misled(Exception):
+    """Points that meet the followers' KKT conditions, or pass the search, have proved not to be their equilibria."""
 
 
 class LeaderSearch:
-    """`found` holds the responses that were seen, and `has_optimum` says that some local search ran to its end."""
+    """`has_optimum` says that some local search ran to its end, and that the followers were certified there."""
 
-    def __init__(self, levels: Levels, run: Run) -> None:
+    def __init__(self, levels: Levels, run: Run, care: Care = Care.NEWTON) -> None:
         self._levels, self._problem, self._run = levels, levels.problem, run
         self._rng = run.rng
-        self.responses = Responses(levels, run, self._record)
-        self.found: list[Response] = []
+        self.responses = Responses(levels, run, self._record, care)
+        self.samples = Samples(levels, run.rng)
         self._evaluations = 0  # of the joint problem
         self._walked: set[bytes] = set()
+        self._refuted: set[bytes] = set()  # optima of pieces
         self.count, self.has_optimum, self._has_rivals = 0, False, False
         self._unknowns = levels.system.size if levels.has_slopes else self._problem.size
 
     def accept(self, response: Response | None) -> None:
         self.count += 1
         if response:
-            self.found.append(response)
+            self.samples.add(response)
             self._run.take(Iterate(response.x, response.duals))
-            if len(self.found) * len(response.z) > _KEPT_ENTRIES and len(self.found) > 40:
-                self.found = sorted(self.found, key=lambda r: r.rank)[: len(self.found) // 2]
 
     def _record(self, response: Response | None) -> None:
         self.accept(response)
@@ -69,75 +75,111 @@ class LeaderSearch:
 
     @property
     def best(self) -> Response | None:
-        return min(self.found, key=lambda response: response.rank, default=None)
+        return self.samples.best
 
-    def best_certified(self, tries: int = 8) -> Response | None:
-        possible = [r for r in self.found if r.certificate is None or r.certificate.accepted]
-        ranked = sorted(possible, key=lambda response: response.rank)
-        known = (response for response in ranked if response.certificate)
+    def best_certified(self, tries: int) -> Response | None:
+        """Of the best so many that have not been refused, or else of those that have passed already."""
+        ranked = [r for r in self.samples.ranked if r.certificate is None or r.is_certified]
+        known = (response for response in ranked if response.is_certified)
         return next((r for r in ranked[:tries] if self.responses.passes(r)), None) or next(known, None)
 
-    def explore(self, seeds: Sequence[Floats]) -> None:
-        """`seeds` are points of z to look at first."""
-        self._explore(seeds)
-        while self.responses.care < Care.CERTIFICATE and not self._is_reliable():
-            self.responses.care = Care(self.responses.care + 1)
-            trusted = [response for response in self.found if response.certificate and response.certificate.accepted]
-            best, self.found, self._walked = self.best, trusted, set()
-            self._explore([*seeds, *([best.z] if best else [])])
+    def explore(self, seeds: Sequence[Floats], *, is_local: bool = False) -> None:
+        """`seeds` are points of z to look at first, and all that a local search looks at."""
+        responses, lessons, last, is_sampled = self.responses, 0, list[Floats](), is_local
+        while True:
+            try:
+                self._explore([*seeds, *last], is_sampled, is_local)
+                return
+            except _Misled:
+                self._walked, last = set(), [best.z] if (best := self.best) else []
+            lessons += responses.care == Care.SEARCH
+            if is_sampled := responses.is_batched and 0 < lessons <= _LESSONS and bool(last):
+                self._search_best_again()
+            else:
+                responses.care, is_sampled = Care(responses.care + 1), is_local
+                self.samples.found = [response for response in self.samples.found if response.is_certified]
 
-    def _is_reliable(self) -> bool:
-        """Whether the points that meet the followers' KKT conditions seem to be their equilibria."""
-        best = self._mended_best()
-        if best is None or not self.responses.passes(best):
-            return False
-        assert best.certificate is not None
-        if best.certificate.proved and self._levels.order.is_last_concave:
-            return True
-        checked = self._rng.permutation(len(self.found))[:_SPOT_CHECKS]
-        return all(self._agrees(self.found[k]) for k in checked)
+    def _search_best_again(self) -> None:
+        """A large batch is searched in haste, and its best samples are the likeliest to have profited from that."""
+        ranked = [r for r in self.samples.ranked if not r.is_certified][:_SEARCHED_SPOTS]
+        self.samples.found = [response for response in self.samples.found if response not in ranked]
+        self.responses.to_each([(response.x, response) for response in ranked])
 
-    def _mended_best(self) -> Response | None:
-        """Where the followers have no multipliers, Newton's method only tends to their equilibrium."""
+    def _explore(self, seeds: Sequence[Floats], is_sampled: bool, is_local: bool) -> None:
+        for z in seeds:
+            self.responses.near(z)
+        if not (self.best and (is_sampled or self._is_unbeatable())):
+            self._sample()
+            self._search_some_followers()
+        given = self._run.options.get("starts")
+        usual = 3 if self.responses.is_careful or self._unknowns > _LARGE else _STARTS
+        for start in self.samples.promising(usual if given is None else max(given, 1)):
+            if not self._is_unbeatable():
+                self._improve(start)
+            if self._is_by_pieces and not self.has_optimum:
+                self._secure()
+            if self._is_unbeatable():
+                break
+        if not self._is_unbeatable():
+            if self._levels.has_slopes and self._unknowns <= _RELAXED and not is_local:
+                self._leave_the_samples(usual, given)
+            self._finish()
+            self._break_ties()
+        self._secure(is_final=True)
+        self._certify_some_followers()
+
+    def _leave_the_samples(self, usual: int, given: int | None) -> None:
+        is_rough = self._is_rough()
+        leaps = 2 * usual if is_rough else usual // 2
+        for attempt in range(leaps if given is None else given):
+            if given is None and attempt >= usual // 2 and self._evaluations > _LEAP_EVALUATIONS:
+                break
+            self._leap(attempt)
+        for attempt in range(_HOPS if is_rough and not self.responses.is_careful else 0):
+            self._hop(2 ** (attempt % 4))
+
+    def _mislead(self) -> None:
+        if self.responses.care < Care.CERTIFICATE:
+            raise _Misled
+
+    def _secure(self, *, is_final: bool = False) -> None:
+        """Certifies the best response, so that a search which is cut short later still has an answer."""
         best = self.best
-        if best and not self.responses.passes(best) and (mended := self._mended(best)):
-            self.found = [other for other in self.found if other.rank > mended.rank] + [mended]
-        return self.best
+        if best is None or (best.excess and not is_final):
+            return self._mislead() if is_final else None
+        if not self.responses.passes(best):
+            # Where the followers have no multipliers, Newton's method only tends to their equilibrium.
+            if (mended := self._mended(best)) is None:
+                return self._mislead()
+            self.samples.found = [other for other in self.samples.found if other.rank > mended.rank] + [mended]
+        self.has_optimum = True
 
     def _mended(self, response: Response) -> Response | None:
         """A certified response that is all but the same to the leader."""
-        mended = self.responses.mended(response)
         near = _NEAR * self._levels.scale(response.x, response.duals)
-        return mended if mended and not mended.excess and abs(mended.loss - response.loss) <= near else None
+        for mended in self.responses.mended(response):
+            if not mended.excess and abs(mended.loss - response.loss) <= near:
+                return mended
+        return None
 
-    def _agrees(self, response: Response) -> bool:
-        self.check_limits()
-        return self.responses.passes(response) or self._mended(response) is not None
+    def _spots(self, count: int) -> list[Response]:
+        return [self.samples.found[k] for k in self._rng.permutation(len(self.samples.found))[:count]]
 
-    def _explore(self, seeds: Sequence[Floats]) -> None:
-        for z in seeds:
-            self.responses.near(z)
-        self.responses.to(self._run.start)
-        self._sample()
-        given = self._run.options.get("starts")
-        usual = 3 if self.responses.is_careful or self._unknowns > _LARGE else _STARTS
-        for start in self._promising(usual if given is None else max(given, 1)):
-            self._improve(start)
-            self.has_optimum |= self._is_by_pieces
-            if self._is_unbeatable():
-                return
-        if self._levels.has_slopes and self._unknowns <= _RELAXED:
-            is_rough = self._is_rough()
-            leaps = 2 * usual if is_rough else usual // 2
-            for attempt in range(leaps if given is None else given):
-                if given is None and attempt >= usual // 2 and self._evaluations > _LEAP_EVALUATIONS:
-                    break
-                self._leap(attempt)
-            for attempt in range(_HOPS if is_rough and not self.responses.is_careful else 0):
-                self._hop(2 ** (attempt % 4))
-        self._finish()
-        self._break_ties()
-        self.has_optimum = True
+    def _search_some_followers(self) -> None:
+        responses = self.responses
+        if responses.is_careful or self._levels.order.is_last_concave or not responses.can_search:
+            return
+        if not responses.stay(self.samples.ranked[: _SEARCHED_SPOTS // 4] + self._spots(_SEARCHED_SPOTS)):
+            self._mislead()
+
+    def _certify_some_followers(self) -> None:
+        """For followers who are too many to be searched one by one."""
+        responses = self.responses
+        if not (responses.can_search or self._levels.order.is_last_concave or responses.care == Care.CERTIFICATE):
+            for response in self._spots(_SPOT_CHECKS):
+                self.check_limits()
+                if not (responses.passes(response) or self._mended(response)):
+                    self._mislead()
 
     def _is_rough(self) -> bool:
         """Samples say less where the followers' game often has no solution, or may have several."""
@@ -151,112 +193,59 @@ class LeaderSearch:
         return bool((np.linalg.eigvalsh(jacobian + jacobian.T) < -1e-9 * np.abs(jacobian).max(initial=0.0)).any())
 
     def _sample(self) -> None:
-        size = len(self._levels.own)
+        responses, samples, size = self.responses, self.samples, len(self._levels.own)
         count = int(min(40 + 24 * size, 200, max(16, 2e6 / self._unknowns))) if size else 0
-        count = min(count, 24) if self.responses.is_careful else count
-        for number, x in enumerate(self._spread(count)):
-            if self.responses.failures > (_FAILURES if self._unknowns <= _RELAXED else count) or (
-                number >= 8 and not self.found and self.responses.is_careful
-            ):
-                break
-            if not self._levels.subgames.may_be_feasible(self._levels.order.last, x[None])[0]:
-                self.responses.last_stage.failures += 1  # the solvers would be slow to find that out
-                continue
-            # A fresh start for the followers may lead to another of their equilibria.
-            self.responses.to(x, None if number % 4 == 3 and self._unknowns <= _LARGE else self._nearest(x))
-        failures = self.responses.failures
-        for _ in range(count // 2 if self.found else 0):
-            if self.responses.failures < failures + _FAILURES // 2:
-                self._sample_between()
-        for _ in range(0 if self.responses.is_careful or self._unknowns > _LARGE else 8):
+        count = min(count, 64 if responses.is_batched else 24) if responses.is_careful else count
+        self._sample_all_over(count)
+        if responses.is_batched and not samples.found:  # the solvers that take one choice at a time are more patient
+            responses.give_up_batches()
+            self._sample_all_over(min(count, 24))
+        failures, batch = responses.failures, max(1, count // 4 * responses.is_batched)
+        for _ in range(count // 2 // batch if samples.found else 0):
+            if responses.is_batched or responses.failures < failures + _FAILURES // 2:
+                responses.to_each([pair for _ in range(batch) if (pair := samples.between())])
+        if not responses.is_careful and self._unknowns <= _LARGE:
             self._sample_followers()
 
-    def _spread(self, count: int) -> list[Floats]:
-        """A Latin hypercube on the box. Its open sides, and the box itself for some points, shrink by powers of ten."""
-        problem, own, rng = self._problem, self._levels.own, self._rng
-        lower, upper = problem.lower[own], problem.upper[own]
-        shares = latin_hypercube(rng, count, len(own))
-        anchor, is_open = np.clip(0.0, lower, upper), np.isinf(upper - lower)
-        powers = (rng.permutation(count)[:, None] + 0.5) / max(count, 1)
-        units = self._levels.units[own]
-        widest = np.log10(np.where(is_open, 1.0, (upper - lower) / units))
-        reach = np.where(is_open, np.maximum(units, np.abs(anchor)) * 10 ** (7 * powers - 1), np.inf)
-        is_zoomed = ~is_open & (widest > 2) & (np.arange(count)[:, None] % 2 == 1)
-        reach = np.where(is_zoomed, units * 10 ** (widest * powers), reach)
-        low, high = np.maximum(lower, anchor - reach), np.minimum(upper, anchor + reach)
-        choices = [*(low + shares * (high - low)), *(np.where(np.isfinite(b), b, anchor) for b in (lower, upper))]
-        points = np.array([random_point(problem, rng) for _ in choices])
-        points[:, own] = choices
-        return list(problem.project(points))
-
-    def _distances(self, x: Floats) -> Floats:
-        """From each response, along the leader's variables."""
-        own = self._levels.own
-        choices = np.array([response.x[own] for response in self.found]).reshape(len(self.found), len(own))
-        sizes = self._levels.units[own] + np.abs(choices) + np.abs(x[own])
-        units = np.minimum(sizes, (self._problem.upper - self._problem.lower)[own])
-        return np.linalg.norm((choices - x[own]) / units, axis=1)  # type: ignore[no-any-return]
-
-    def _nearest(self, x: Floats) -> Response | None:
-        return self.found[int(np.argmin(self._distances(x)))] if self.found else None
-
-    def _pattern(self, response: Response) -> bytes:
-        """Which of the followers' bounds and constraints are active."""
-        x, problem = response.x, self._problem
-        sides = 1 * (x == problem.upper) - (x == problem.lower)
-        sides[self._levels.own] = 0
-        return np.concatenate([sides, response.z[problem.size :] == 0]).astype(np.int8).tobytes()
-
-    def _sample_between(self) -> None:
-        """Next to a good point, and by preference across a kink, where a narrow peak may hide."""
-        ranked = sorted(self.found, key=lambda response: response.rank)
-        first = ranked[int(len(ranked) * self._rng.random() ** 2)]
-        distances = self._distances(first.x)
-        near = [k for k in np.argsort(distances) if distances[k] > 1e-3][: 2 + 2 * len(self._levels.own)]
-        across = [k for k in near if self._pattern(self.found[k]) != self._pattern(first)]
-        if near:
-            second = self.found[self._rng.choice(across or near)]
-            self.responses.to(first.x + self._rng.uniform(0.3, 0.7) * (second.x - first.x), first)
+    def _sample_all_over(self, count: int) -> None:
+        responses, samples = self.responses, self.samples
+        points = np.vstack([self._run.start, samples.spread(count)])
+        is_possible = self._levels.subgames.may_be_feasible(self._levels.order.last, points)
+        responses.failures += int((~is_possible).sum())  # the solvers would be slow to find that out
+        most = responses.failures + (_FAILURES if self._unknowns <= _RELAXED else count)
+        for numbers in responses.batches(np.flatnonzero(is_possible).tolist()):
+            if responses.failures > most or (numbers[0] > 8 and not samples.found and responses.is_careful):
+                break
+            # A fresh start for the followers may lead to another of their equilibria.
+            fresh = [k for k in numbers if not k or (k % 4 == 0 and self._unknowns <= _LARGE)]
+            responses.to_each([(points[k], None if k in fresh else samples.nearest(points[k])) for k in numbers])
 
     def _sample_followers(self) -> None:
-        x, own = restart_point(self._problem, self._rng, int(self._rng.integers(3))), self._levels.own
-        if best := self.best:
-            x[own] = best.x[own]
-        if (other := self.responses.to(x)) and best:
-            self._has_rivals |= not np.allclose(other.x, best.x, rtol=1e-6, atol=1e-6 * self._levels.units)
-
-    def _promising(self, count: int) -> list[Response]:
-        """The samples that beat their neighbours, in turn with the best of each pattern. A plateau counts once."""
-        ranked = sorted({response.rank: response for response in self.found}.values(), key=lambda r: r.rank)
-        neighbours = 2 * len(self._levels.own) + 1
-
-        def is_peak(response: Response) -> bool:
-            return all(
-                response.rank <= self.found[k].rank for k in np.argsort(self._distances(response.x))[:neighbours]
-            )
-
-        peaks = [response for response in ranked if is_peak(response)][: -(-count // 2)]
-        by_pattern = {self._pattern(response): response for response in reversed(ranked)}
-        chosen = dict.fromkeys([*ranked[:1], *peaks, *sorted(by_pattern.values(), key=lambda r: r.rank)])
-        return list(chosen)[:count]
+        own, best = self._levels.own, self.best
+        points = np.array([restart_point(self._problem, self._rng, int(self._rng.integers(3))) for _ in range(8)])
+        if best:
+            points[:, own] = best.x[own]
+        for other in self.responses.to_each([(x, None) for x in points]):
+            if other and best:
+                self._has_rivals |= not np.allclose(other.x, best.x, rtol=1e-6, atol=1e-6 * self._levels.units)
 
     @property
     def _is_by_pieces(self) -> bool:
-        return self._levels.has_slopes and self._unknowns <= FULL_SPACE and not self.responses.is_careful
+        return self._levels.has_slopes and self._unknowns <= FULL_SPACE
 
     def _is_unbeatable(self) -> bool:
         best, levels = self.best, self._levels
         return bool(best and not best.excess and best.loss - levels.floor <= 1e-15 * levels.scale(best.x, best.duals))
 
     def _improve(self, start: Response) -> None:
-        size, seen, is_careful = len(self._levels.own), len(self.found), self.responses.is_careful
+        size, seen, is_careful = len(self._levels.own), len(self.samples.found), self.responses.is_careful
 
         def best() -> Response:
-            return min([start, *self.found[seen:]], key=lambda response: response.rank)
+            return min([start, *self.samples.found[seen:]], key=lambda response: response.rank)
 
         if size and (self._unknowns > _WALKED_AT_ONCE or not self._levels.has_slopes):
             descend(self.responses, start, 20 if is_careful else 40 + 10 * min(size, 30))
-        if self._levels.has_slopes and self._unknowns <= FULL_SPACE:
+        if self._is_by_pieces:
             self._walk(best())
         if size and is_careful:
             poll(self.responses, best(), self._rng, 0.05, 8 + 4 * size)
@@ -270,20 +259,43 @@ class LeaderSearch:
         self._evaluations += 1
         self._check_time()
 
-    def _best_on_piece(self, scaled: Scaled, sides: Floats) -> Response | None:
-        return self.responses.near(self._levels.to_followers(scaled.best_on_piece(sides, 100)))
+    def _key(self, x: Floats) -> bytes:
+        return (np.round(x / self._levels.units, 6) + 0.0).tobytes()
+
+    def _best_on_piece(
+        self, scaled: Scaled, sides: Floats, rival: Response | None, steps: int = 100
+    ) -> Response | None:
+        """Where care makes each response dear, a point that seems no better than the rival is left untried."""
+        levels, responses, cuts, best = self._levels, self.responses, ValueCuts(self._levels), None
+        for _ in range(_CUTS):
+            z = levels.to_followers(scaled.best_on_piece(sides, steps, cuts=cuts))
+            if not responses.is_careful:
+                return responses.near(z)
+            hoped = responses.described(z)
+            if hoped is None or (rival and not hoped.rank < rival.rank):
+                break
+            if not cuts and (key := self._key(hoped.x) + sides.tobytes()) in self._refuted:
+                break
+            if (found := responses.near(z)) is None:
+                break
+            best = found if best is None or found.rank < best.rank else best
+            if not (cuts.applies and levels.subgames.differ(found.x, hoped.x)):
+                break
+            self._refuted.add(key)
+            cuts.add(found.z)
+        return best
 
     def _walk(self, here: Response) -> None:
         """From piece to piece, for as long as one that touches the last optimum is better."""
         walked: list[bytes] = []
         for _ in range(_PIECES_WALKED):
-            if (key := np.round(here.x / self._levels.units, 6).tobytes()) in self._walked:
+            if (key := self._key(here.x)) in self._walked:
                 return
             self._walked.add(key)
             scaled = self._scaled(self._levels.from_followers(here.z))
             least = here.loss - 1e-12 * self._levels.scale(here.x, here.duals)
             for sides in scaled.sides():
-                found = self._best_on_piece(scaled, sides)
+                found = self._best_on_piece(scaled, sides, here)
                 if found and found.rank < (here.excess * (1 - 1e-3), least):
                     here = found
                     walked.append(sides.tobytes())
@@ -303,7 +315,7 @@ class LeaderSearch:
         for slack in (1.0, 1e-2, 1e-4, 1e-6):
             z = self._scaled(z).best_when_relaxed(slack, 40)
         scaled = self._scaled(z)
-        if found := self._best_on_piece(scaled, next(scaled.sides())):
+        if found := self._best_on_piece(scaled, next(scaled.sides()), best):
             self._walk(found)
 
     def _hop(self, changes: int) -> None:
@@ -319,7 +331,7 @@ class LeaderSearch:
         size, best = len(self._levels.own), self.best
         if best is None or not size:
             return
-        if self._is_by_pieces:
+        if self._is_by_pieces and not self.responses.is_careful:
             poll(self.responses, best, self._rng, 0.1, 8 + 4 * min(size, 10))
         else:
             poll(self.responses, best, self._rng, 0.01, 60 + 60 * min(size, 4))
@@ -329,7 +341,7 @@ class LeaderSearch:
     def _break_ties(self) -> None:
         """With the leader held. Where one choice alone leaves a follower indifferent, a joint step slides off it."""
         levels, best = self._levels, self.best
-        if best is None or not levels.has_slopes or self._unknowns > FULL_SPACE:
+        if best is None or not self._is_by_pieces:
             return
         scaled = self._scaled(levels.from_followers(best.z))
         least = best.excess, best.loss - _NEAR * levels.scale(best.x, best.duals)

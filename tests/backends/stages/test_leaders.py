@@ -283,8 +283,8 @@ def test_a_tie_at_one_choice_alone_falls_to_the_leader():
 
 
 def test_a_search_that_is_cut_short_still_ends_on_the_peak(monkeypatch):
-    def cut_short(search, seeds):
-        search.responses.to(np.array([1.0001, 1e-12, 1.0]))
+    def cut_short(search, seeds, is_local):
+        search.responses.near(np.array([1.0001, 1e-12, 1.0]))
         search.has_optimum = True
         raise Stop("the time limit was near")
 
