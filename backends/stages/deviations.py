@@ -150,7 +150,7 @@ class Examination:
             return None
         if scan.unsolved and not is_settled:
             unsolved = np.array(scan.unsolved)
-            found.unsolved = list(unsolved[self._subgames.may_be_feasible(self._stage + 1, unsolved)])
+            found.unsolved = list(unsolved[~self._subgames.dead_ends(self._stage + 1, unsolved)])
         found.is_shallow = depth < self._subgames.depth_needed(self._stage + 1)
         if order.is_discrete[order.stage_of > self._stage + depth].any() and not order.is_opaque:
             return found if found.excess(self._tol) > 1 else None  # whole numbers that never reacted are no evidence

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gamec.backends.core.scales import SIZE, SMALL_MOVE
+from gamec.backends.stages.last_stage import SOLVED
 from gamec.backends.stages.order import NEGLIGIBLE, Mover, Order
 from gamec.backends.stages.scan import Scan, Tried
 from gamec.dsl.array_types import Floats, Ints
@@ -26,7 +27,8 @@ class Sizes:
     def __init__(self, order: Order, mover: Mover, scan: Scan, lengths: Floats) -> None:
         self._order, self._mover, self._scan, own = order, mover, scan, mover.own
         self._x, width = scan.paths[0, own], (order.upper - order.lower)[own]
-        self._resolution = _MOVED * np.maximum(np.abs(scan.paths), lengths)[:, : order.problem.size]
+        shares = np.where(order.stage_of > mover.stage, _MOVED, SOLVED)
+        self._resolution = (shares * np.maximum(np.abs(scan.paths), lengths))[:, : order.problem.size]
         self._lengths = np.where(np.abs(self._x) <= NEGLIGIBLE * lengths[own], lengths[own], 0.0)
         value = np.minimum(np.abs(self._x), width)
         units = np.stack([value, self._lengths, _NEAR * value]) * ~order.is_discrete[own]
@@ -66,7 +68,7 @@ class Sizes:
         )
         # The same move with the later stages solved once more gains only by their error.
         size = self._order.problem.size
-        is_same = ~moves.any(axis=1) & (np.abs(z - self._scan.paths)[:, :size] <= self._resolution).all(axis=1)
+        is_same = (np.abs(z - self._scan.paths)[:, :size] <= self._resolution).all(axis=1)
         return np.where(is_same, self.whole, (sizes * shares).sum(axis=1))
 
     def levelling_off(self) -> int | None:

@@ -16,7 +16,7 @@ def path_after(subgames: Subgames, x: Floats, *, at_any_cost: bool = True) -> Fl
     subgames.allow(ALLOWANCE)
     subgames.measure_at(z)
     found, (is_solved,) = subgames.settle(order.last, z[None], 1)
-    is_worth_care = at_any_cost and not is_solved and subgames.may_be_feasible(order.last, z[None])[0]
+    is_worth_care = at_any_cost and not is_solved and not subgames.dead_ends(order.last, z[None])[0]
     confirmed = subgames.confirmed(order.last, z) if is_worth_care else None
     z = found.ravel() if confirmed is None else confirmed
     subgames.measure_at(order.without_dust(z))

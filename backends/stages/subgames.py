@@ -14,6 +14,7 @@ import numpy as np
 
 from gamec.backends.core.run import Run
 from gamec.backends.core.verdict import Certificate
+from gamec.backends.stages.dead_ends import DeadEnds
 from gamec.backends.stages.elimination import Elimination
 from gamec.backends.stages.implicit import Implicit, Work
 from gamec.backends.stages.last_stage import LastStage
@@ -21,8 +22,6 @@ from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger
 from gamec.backends.stages.scan import Scan, Tried
 from gamec.backends.stages.trials import choice_count, choices
-from gamec.compiler.intervals.arithmetic import Interval
-from gamec.compiler.intervals.ranges import Ranges
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 ALLOWANCE = 1.5e9  # of work, for one search of a whole game: a few seconds
@@ -60,6 +59,7 @@ class Subgames:
         self._rng = np.random.default_rng(0)
         self.lengths = np.zeros(order.size)
         self.elimination = Elimination(order, self.lengths, self.work) if order.is_linear_quadratic else None
+        self.dead_ends = DeadEnds(order, self.lengths)
         self._implicit: Implicit | None = None
         self._lessons: deque[Floats] = deque(maxlen=_LESSONS)
         self.allow(ALLOWANCE)
@@ -169,18 +169,6 @@ class Subgames:
             z[outside[is_inside]], outside = trial[is_inside], outside[~is_inside]
         return z
 
-    def may_be_feasible(self, stage: int, z: Floats) -> Bools:
-        """False where intervals show that the history leaves this stage or a later one no way to meet its rows."""
-        order, problem, program = self.order, self.order.problem, self.order.problem.program
-        rows = np.flatnonzero((problem.model.stages.of_row >= stage) & ~program.is_region)
-        if not len(rows) or program.has_externs or program.is_read.any():
-            return np.ones(len(z), dtype=bool)
-        x, is_past = order.split(z)[0], problem.model.stages.of_variable < stage
-        box = Interval(np.where(is_past, x, problem.lower), np.where(is_past, x, problem.upper))
-        found = Ranges(problem.binding, {program.x: box}).take(program.constraints.at(rows))
-        is_broken = (found.lo > 0) | (program.is_equality[rows] & (found.hi < 0))
-        return np.logical_not(np.broadcast_to(is_broken, (len(z), len(rows))).any(axis=1)).astype(bool)
-
     def _one_by_one(self, z: Floats, is_solved: Bools, *, is_only_way: bool = False) -> tuple[Floats, Bools]:
         """The last stage by the solvers of simultaneous games, for as long as they succeed."""
         order, z, is_solved = self.order, z.copy(), is_solved.copy()
@@ -214,7 +202,7 @@ class Subgames:
         is_hopeless = ~is_solved
         if len(failed := z[~is_solved]):
             is_undefined = ~np.isfinite(order.problem.losses(*order.split(failed)).sum(axis=1)) & (len(z) > 1)
-            is_hopeless[~is_solved] = is_undefined | ~self.may_be_feasible(stage, failed)
+            is_hopeless[~is_solved] = is_undefined | self.dead_ends(stage, failed)
         if stage == order.last and self.takes_batches and len(at := np.flatnonzero(~is_solved & ~is_hopeless)):
             found, is_solved[at] = self._by_newton(stage, z[at], from_afar=True)
             z[at] = np.where(is_solved[at, None], found, z[at])

@@ -91,8 +91,8 @@ class Responses:
         if not (self.is_batched and starts):
             return [self.near(z, rival) for z in starts]
         z = np.array([self._whole(self._within_reach(start)) for start in starts])
-        found = self._settled(z, self.is_careful and rival is None)
-        self.failures += found.count(None)
+        found = self._settled(z, self.is_careful and rival is None, rival)
+        self.failures += 0 if rival else found.count(None)
         if self.is_careful and rival:
             better = [response.z for response in found if response and response.rank < rival.rank]
             found = self._settled(np.array(better), True) if better else [None]
@@ -167,10 +167,13 @@ class Responses:
         if not is_elsewhere and (found := self._by_any_method(response.z)):
             yield found
 
-    def _settled(self, z: Floats, is_searched: bool) -> list[Response | None]:
+    def _settled(self, z: Floats, is_searched: bool, rival: Response | None = None) -> list[Response | None]:
+        """None where no equilibrium was found, or none that beats the rival."""
         subgames = self.levels.subgames
         subgames.allow(ALLOWANCE)
         found, is_solved = subgames.settle(self.levels.order.last, z, 1 if is_searched else -1, is_patient=False)
+        if rival and not rival.excess:
+            is_solved = is_solved & (self.levels.loss(*self.levels.order.split(found)) < rival.loss)
         return [self._on_bounds(path) if solved else None for path, solved in zip(found, is_solved, strict=True)]
 
     def _by_any_method(self, z: Floats) -> Response | None:

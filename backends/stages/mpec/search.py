@@ -39,7 +39,7 @@ class _Misled(Exception):
 
 
 class LeaderSearch:
-    """`has_optimum` says that some local search ran to its end, and that the followers were certified there."""
+    """`has_optimum` says that the local searches from the samples have ended, with the followers certified."""
 
     def __init__(self, levels: Levels, run: Run, care: Care = Care.NEWTON) -> None:
         self._levels, self._problem, self._run = levels, levels.problem, run
@@ -113,19 +113,20 @@ class LeaderSearch:
             self._search_some_followers()
         given = self._run.options.get("starts")
         usual = 3 if self.responses.is_careful or self._unknowns > _LARGE else _STARTS
-        for start in self.samples.promising(usual if given is None else max(given, 1)):
+        for number, start in enumerate(self.samples.promising(usual if given is None else max(given, 1))):
             if not self._is_unbeatable():
                 self._improve(start)
-            if self._is_by_pieces and not self.has_optimum:
-                self._secure()
-            if self._is_unbeatable():
-                break
+            if not number and self._is_by_pieces and not self._levels.order.is_last_concave:
+                self._certify_best()  # if the followers need more care, the other starts would be wasted
+        self.has_optimum |= self._is_by_pieces and self._certify_best()
         if not self._is_unbeatable():
             if self._levels.has_slopes and self._unknowns <= _RELAXED and not is_local:
                 self._leave_the_samples(usual, given)
             self._finish()
             self._break_ties()
-        self._secure(is_final=True)
+        if not self._certify_best(or_mislead=True):
+            return
+        self.has_optimum = True
         self._certify_some_followers()
 
     def _leave_the_samples(self, usual: int, given: int | None) -> None:
@@ -142,17 +143,21 @@ class LeaderSearch:
         if self.responses.care < Care.CERTIFICATE:
             raise _Misled
 
-    def _secure(self, *, is_final: bool = False) -> None:
-        """Certifies the best response, so that a search which is cut short later still has an answer."""
+    def _certify_best(self, *, or_mislead: bool = False) -> bool:
+        """Whether the best response passes, or one like it does. A search that is cut short later falls back on it."""
         best = self.best
-        if best is None or (best.excess and not is_final):
-            return self._mislead() if is_final else None
-        if not self.responses.passes(best):
-            # Where the followers have no multipliers, Newton's method only tends to their equilibrium.
-            if (mended := self._mended(best)) is None:
-                return self._mislead()
+        if best is None or (best.excess and not or_mislead):
+            if or_mislead:
+                self._mislead()
+            return False
+        if self.responses.passes(best):
+            return True
+        # Where the followers have no multipliers, Newton's method only tends to their equilibrium.
+        if mended := self._mended(best):
             self.samples.found = [other for other in self.samples.found if other.rank > mended.rank] + [mended]
-        self.has_optimum = True
+        else:
+            self._mislead()
+        return mended is not None
 
     def _mended(self, response: Response) -> Response | None:
         """A certified response that is all but the same to the leader."""
@@ -210,7 +215,7 @@ class LeaderSearch:
     def _sample_all_over(self, count: int) -> None:
         responses, samples = self.responses, self.samples
         points = np.vstack([self._run.start, samples.spread(count)])
-        is_possible = self._levels.subgames.may_be_feasible(self._levels.order.last, points)
+        is_possible = ~self._levels.subgames.dead_ends(self._levels.order.last, points)
         responses.failures += int((~is_possible).sum())  # the solvers would be slow to find that out
         most = responses.failures + (_FAILURES if self._unknowns <= _RELAXED else count)
         for numbers in responses.batches(np.flatnonzero(is_possible).tolist()):
