@@ -95,6 +95,6 @@ def _scanned(subgames: Subgames, mover: Mover) -> list[Floats]:
     if subgames.order.is_opaque or not len(mover.own):
         return [z]
     subgames.allow(ALLOWANCE / 4)
-    scan = Scan(subgames, mover, z[None], subgames.depth_for_trials(0))
+    scan = Scan(subgames, mover, z[None], 0)
     tried = scan.along_variables(tiers=trials.TIERS - 1, is_rough=True)
     return list(tried.z[np.argsort(tried.surplus)[-_SEEDS:]])

@@ -125,7 +125,7 @@ class Subgames:
         """Between the strategies, in units."""
         size = self.order.problem.size
         units = np.maximum(np.abs(first[..., :size]), np.maximum(self.lengths[:size], 1e-300))
-        farthest: Floats = (np.abs(first - second)[..., :size] / units).max(axis=-1)
+        farthest: Floats = (np.abs(first[..., :size] - second[..., :size]) / units).max(axis=-1)
         return farthest
 
     def differ(self, first: Floats, second: Floats, by: float = _SAME) -> Bools:

@@ -90,7 +90,7 @@ class Responses:
         starts = [self._start(x, hint) for x, hint in choices]
         if not (self.is_batched and starts):
             return [self.near(z, rival) for z in starts]
-        z = np.array([self._whole(self._within_reach(start)) for start in starts])
+        z = np.array([self.whole(self._within_reach(start)) for start in starts])
         found = self._settled(z, self.is_careful and rival is None, rival)
         self.failures += 0 if rival else found.count(None)
         if self.is_careful and rival:
@@ -105,13 +105,13 @@ class Responses:
         z[self.levels.own] = x[self.levels.own]
         return z
 
-    def _whole(self, z: Floats) -> Floats:
+    def whole(self, z: Floats) -> Floats:
         order = self.levels.order
         return z if len(z) == order.size else order.path(*order.split(z))
 
     def stay(self, responses: Sequence[Response]) -> bool:
         """Whether a search of the followers' moves leaves each of these as it is."""
-        found = self._settled(np.array([self._whole(r.z) for r in responses]), True) if responses else []
+        found = self._settled(np.array([self.whole(r.z) for r in responses]), True) if responses else []
         differ = self.levels.subgames.differ
         return not any(new and differ(new.x, old.x, DISTINCT) for new, old in zip(found, responses, strict=True))
 
@@ -144,7 +144,7 @@ class Responses:
         if found and rival and not found.rank < rival.rank:
             return None
         if self.care == Care.SEARCH:
-            return self._settled(self._whole(found.z if found else z)[None], True)[0]
+            return self._settled(self.whole(found.z if found else z)[None], True)[0]
         if found and not self.passes(found) and found.certificate:
             found = self._newton(np.concatenate([found.certificate.deviation, found.duals]))
         return found if found and self.passes(found) else self._by_any_method(z)
@@ -196,7 +196,7 @@ class Responses:
         found = self.last_stage.by_newton(z, is_one_of_many=self._takes_batches)
         if found is not None:
             return self._on_bounds(found)
-        return self._settled(self._whole(z)[None], False)[0] if self._takes_batches else None
+        return self._settled(self.whole(z)[None], False)[0] if self._takes_batches else None
 
     def _on_bounds(self, z: Floats) -> Response | None:
         """What is left of a flow that should be 0 would earn much under a huge toll."""

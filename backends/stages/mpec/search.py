@@ -30,7 +30,7 @@ _LEAP_EVALUATIONS = 6000  # after which only the usual leaps are made
 _HOPS = 48
 _FAILURES = 25  # after which leaps are a better use of the time than samples
 _PIECES_WALKED = 25
-_CUTS = 8  # for one piece: they converge like Newton's method
+_CUTS = 5  # for one piece
 _LESSONS = 2  # new starts for the search of the followers' moves, before every trial is certified instead
 
 
@@ -49,6 +49,7 @@ class LeaderSearch:
         self._evaluations = 0  # of the joint problem
         self._walked: set[bytes] = set()
         self._refuted: set[bytes] = set()  # optima of pieces
+        self._has_cliffs = False  # the followers' answer jumps where no cut says so, and only polling finds the edge
         self.count, self.has_optimum, self._has_rivals = 0, False, False
         self._unknowns = levels.system.size if levels.has_slopes else self._problem.size
 
@@ -238,6 +239,10 @@ class LeaderSearch:
     def _is_by_pieces(self) -> bool:
         return self._levels.has_slopes and self._unknowns <= FULL_SPACE
 
+    @property
+    def _needs_polls(self) -> bool:
+        return self._has_cliffs or not self._is_by_pieces
+
     def _is_unbeatable(self) -> bool:
         best, levels = self.best, self._levels
         return bool(best and not best.excess and best.loss - levels.floor <= 1e-15 * levels.scale(best.x, best.duals))
@@ -252,7 +257,7 @@ class LeaderSearch:
             descend(self.responses, start, 20 if is_careful else 40 + 10 * min(size, 30))
         if self._is_by_pieces:
             self._walk(best())
-        if size and is_careful:
+        if size and is_careful and self._needs_polls:
             poll(self.responses, best(), self._rng, 0.05, 8 + 4 * size)
 
     def _scaled(self, z: Floats) -> Scaled:
@@ -281,13 +286,17 @@ class LeaderSearch:
                 break
             if not cuts and (key := self._key(hoped.x) + sides.tobytes()) in self._refuted:
                 break
-            if (found := responses.near(z)) is None:
-                break
-            best = found if best is None or found.rank < best.rank else best
-            if not (cuts.applies and levels.subgames.differ(found.x, hoped.x)):
-                break
+            found = responses.near(z)
+            best = found if best is None or (found and found.rank < best.rank) else best
+            if found and not levels.subgames.differ(found.x, hoped.x):
+                return best
             self._refuted.add(key)
-            cuts.add(found.z)
+            if not (found and cuts.applies):
+                self._has_cliffs = True
+                break
+            cuts.add(responses.whole(found.z))
+        else:
+            self._has_cliffs = True
         return best
 
     def _walk(self, here: Response) -> None:
@@ -336,11 +345,11 @@ class LeaderSearch:
         size, best = len(self._levels.own), self.best
         if best is None or not size:
             return
-        if self._is_by_pieces and not self.responses.is_careful:
+        if not self._needs_polls:
             poll(self.responses, best, self._rng, 0.1, 8 + 4 * min(size, 10))
         else:
             poll(self.responses, best, self._rng, 0.01, 60 + 60 * min(size, 4))
-        if (polled := self.best) and polled.rank < best.rank and not self.responses.is_careful:
+        if (polled := self.best) and polled.rank < best.rank and (self._is_by_pieces or not self.responses.is_careful):
             self._improve(polled)
 
     def _break_ties(self) -> None:
