@@ -97,7 +97,8 @@ def describe_gain(
         (j,) = np.flatnonzero(problem.owner == player)
         slack = "" if problem.program.has_externs else f": its slack is {problem.field(x, duals)[j]:.6g}"
         return f"the market for {name.removeprefix('clear ')} does not clear at {x[j]:.6g}{slack}"
-    if problem.program.is_leader[player] and np.allclose(deviation[own], x[own], rtol=1e-9, atol=0.0):
+    is_lone_leader = problem.program.is_leader[player] and problem.program.is_leader.sum() == 1
+    if is_lone_leader and np.allclose(deviation[own], x[own], rtol=1e-9, atol=0.0):
         return f"{name} gains {gain:.6g} at another equilibrium of the followers, who break ties in its favour"
     if np.isinf(gain):
         return f"{name} can gain without limit by moving {move} and beyond"

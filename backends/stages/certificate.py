@@ -33,8 +33,8 @@ def certify_stages(problem: Problem, x: Floats, duals: Floats | None, settings: 
 class Judge:
     """`optima` may be handed a lone first mover's optimum, which the certificate would only find once more."""
 
-    def __init__(self, subgames: Subgames) -> None:
-        self._subgames, self._order = subgames, subgames.order
+    def __init__(self, subgames: Subgames, *, in_haste: bool = False) -> None:
+        self._subgames, self._order, self._in_haste = subgames, subgames.order, in_haste
         self.optima: dict[Mover, Optimum] = {}
         self.refutation: Finding | None = None  # of the last point, if an early mover gained there
         self.warnings: list[str] = []  # about the last point that passed
@@ -92,7 +92,9 @@ class Judge:
         for stage in reversed(range(order.last)):
             z, is_stationary = self._with_multipliers(stage, z)
             found.duals[order.rows(stage)] = order.split(z)[1][order.rows(stage)]
-            examination = Examination(subgames, stage, self._polished(stage + 1, z), self.optima)
+            examination = Examination(
+                subgames, stage, self._polished(stage + 1, z), self.optima, in_haste=self._in_haste
+            )
             for mover in order.movers(stage):
                 findings.append(examination.of(mover))
                 if (
@@ -106,7 +108,7 @@ class Judge:
                 break
             if len(order.movers(stage)) > 1:
                 is_seen = any(f.has_rival_equilibria for f in findings if f.mover.stage == stage)
-                rivalled += [stage] if is_seen or len(examination.other_equilibria()) else []
+                rivalled += [stage] if is_seen or examination.has_other_equilibria() else []
             if not is_stationary:
                 self._multipliers_on_kink(stage, found, state)
         worst = _add(gains, findings, found.x, settings.tol)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -11,22 +12,24 @@ from gamec.backends.core.run import Run
 from gamec.backends.core.status import Status
 from gamec.backends.stages import trials
 from gamec.backends.stages.last_stage import SOLVED
+from gamec.backends.stages.lines import GAIN_ULPS, Tried
 from gamec.backends.stages.mpec.levels import Levels, has_joint_form
 from gamec.backends.stages.mpec.optimum import ENUMERATED, Optimum, enumerated, searched
 from gamec.backends.stages.order import Mover
 from gamec.backends.stages.parametric import Pivoting
 from gamec.backends.stages.regimes import Regime
-from gamec.backends.stages.scan import GAIN_ULPS, Scan, Tried
+from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.sizes import Sizes
-from gamec.backends.stages.subgames import ALLOWANCE, Subgames
+from gamec.backends.stages.subgames import ALLOWANCE, DISTINCT, Subgames
 from gamec.compiler.graph.rounding import EPSILON
 from gamec.dsl.array_types import Floats
-from gamec.grammar.deadline import seconds_left
+from gamec.grammar.deadline import overdue, seconds_left
 
 MANY_MOVERS = 12  # beyond it, the joint problem of each would take too long
 _SCATTERED = 24  # moves for each variable, of a mover who has several
 _LOCAL_SEARCHES = 8
 _FINALISTS = 4
+_CLEAR = 1e-4  # of a mover's size
 _SECOND_OPINION = 0.4  # of the usual work, for a scan that follows the joint search
 _RESTARTS = 12  # of the later stages, in search of other equilibria
 _OTHER_BRANCHES = 2
@@ -55,9 +58,15 @@ class Finding:
 
 
 class Examination:
-    """The movers of one stage, along a path on which the later stages are solved."""
+    """The movers of one stage, along a path on which the later stages are solved.
 
-    def __init__(self, subgames: Subgames, stage: int, z: Floats, optima: dict[Mover, Optimum]) -> None:
+    In haste, a clear gain ends a search before its size is known well: a solver needs only a better move.
+    """
+
+    def __init__(
+        self, subgames: Subgames, stage: int, z: Floats, optima: dict[Mover, Optimum], *, in_haste: bool
+    ) -> None:
+        self._in_haste = in_haste and subgames.run.settings.atol is None
         self._subgames, self._order, self._z, self._optima = subgames, subgames.order, z, optima
         self._stage, self._tol, self._rng = stage, subgames.run.settings.tol, np.random.default_rng(0)
         self._count = len(self._order.movers(stage))
@@ -81,9 +90,13 @@ class Examination:
         joint = known or self._enumerated(mover)
         if regime and known and not known.is_global and (found := self._by_pivoting(regime, mover)):
             return found
-        return self._by_search(mover, depth, joint) or self._by_search(mover, depth + 1, joint) or self._unknown(mover)
+        if found := self._by_search(mover, depth, joint):
+            return found
+        self._in_haste = False  # the gain was not confirmed
+        return self._by_search(mover, depth + 1, joint) or self._unknown(mover)
 
     def _unknown(self, mover: Mover) -> Finding:
+        overdue()  # if time is what it lacked, the certificate is unfinished and no refusal
         doubt = (
             f"the later stages are in equilibrium, but it is not known whether {self._order.name(mover)} can do better"
         )
@@ -199,20 +212,33 @@ class Examination:
 
     def _tried(self, mover: Mover, scan: Scan, sizes: Sizes, *, has_joint: bool) -> Tried:
         subgames, count = self._subgames, len(mover.own)
-        along = partial(scan.along_variables, tiers=trials.TIERS, allowed=lambda z: self._tol * sizes.of_moves(z))
+
+        def allowed(z: Floats) -> Floats:
+            return self._tol * sizes.of_moves(z)
+
+        def is_enough(tried: Tried) -> bool:
+            return self._in_haste and bool((tried.surplus > _CLEAR * sizes.whole + allowed(tried.z)).any())
+
+        along = partial(scan.along_variables, tiers=trials.TIERS, allowed=allowed, is_enough=is_enough)
         is_listed = subgames.has_few_moves(mover, self._most_cases)
         tried = along() if count and not is_listed else self._as_trials(scan, scan.paths)
         if self._order.is_discrete[mover.own].any():
             tried += self._in_each_case(mover, scan)
+        if is_enough(tried):
+            return tried
         if not is_listed and (count > 1 or (count and len(mover.rows))):
             starts = scan.scattered(_SCATTERED * min(count, _LOCAL_SEARCHES), self._rng)
             tried += starts
             if not subgames.work.is_over(subgames.limit):
                 tried += self._local_optima(mover, scan, tried)
-        if self._order.is_lone(mover) and not has_joint and len(others := self.other_equilibria()):
-            tried += scan.judge(others, np.zeros(len(others), dtype=np.intp), np.ones(len(others), dtype=bool))
-            for other in others[:_OTHER_BRANCHES]:
-                tried += along(hints=other[None])
+        if self._order.is_lone(mover) and not has_joint and len(others := self._other_equilibria()):
+            if self._order.is_discrete.any():  # many choices off the path make no difference
+                judged = scan.judge(others, np.zeros(len(others), dtype=np.intp), np.ones(len(others), dtype=bool))
+                others = others[np.abs(judged.gain) > judged.noise]
+            for number, other in enumerate(self._confirmed_others(others)):
+                tried += scan.judge(other[None], np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
+                if number < _OTHER_BRANCHES:
+                    tried += along(hints=other[None])
         return tried
 
     def _in_each_case(self, mover: Mover, scan: Scan) -> Tried:
@@ -281,7 +307,16 @@ class Examination:
             return None
         return self._scan(mover, 0).judge(found[None], np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
 
-    def other_equilibria(self) -> Floats:
+    def has_other_equilibria(self) -> bool:
+        return next(self._confirmed_others(self._other_equilibria()), None) is not None
+
+    def _confirmed_others(self, others: Floats) -> Iterator[Floats]:
+        for z in others:
+            found = self._subgames.confirmed(self._stage + 1, z)
+            if found is not None and self._subgames.differ(found, self._z, DISTINCT):
+                yield found
+
+    def _other_equilibria(self) -> Floats:
         """Of the later stages, after the path's own moves."""
         if self._others is None:
             self._others = np.empty((0, self._order.size))

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from gamec.backends.stages import trials
 from gamec.backends.stages.implicit import Work, noise_of
+from gamec.backends.stages.lines import GAIN_ULPS, Allowed, Lines, Tried
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger
 from gamec.compiler.graph.nodes import Comparison
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-GAIN_ULPS = 64  # rounding errors that the later stages' solution may put into a gain
 _ROW_ULPS = 16
 _UNMOVED = 3e-14  # in units, for each unit moved: a reaction this small is what solving again leaves
 _MOST_BLUR = 1e-8  # in units, however far the move
 _ROUNDS = 20  # each cuts an interval to an eighth, so that a kink is found to rounding
 _SWITCH_ROUNDS, _ROUGH_ROUNDS = 3, 2
-_NARROWEST = 1e-15
 
 
 class Later(Protocol):
@@ -35,29 +33,9 @@ class Later(Protocol):
 
     def ledger(self, mover: Mover) -> Ledger: ...
 
+    def trials_within(self, stage: int, depth: int) -> float: ...
+
     def settle(self, stage: int, z: Floats, depth: int) -> tuple[Floats, Bools]: ...
-
-
-@dataclass
-class Tried:
-    """Arrays have a row for each trial."""
-
-    z: Floats
-    gain: Floats  # NaN if the move breaks a row, or its outcome is unknown
-    noise: Floats
-    regime: Floats
-    is_solved: Bools
-
-    def __getitem__(self, chosen: Ints | Bools) -> Tried:
-        return Tried(*(array[chosen] for array in vars(self).values()))
-
-    def __add__(self, other: Tried) -> Tried:
-        return Tried(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
-
-    @property
-    def surplus(self) -> Floats:
-        """The gain beyond its error."""
-        return np.nan_to_num(self.gain - self.noise, nan=-np.inf, neginf=-np.inf)
 
 
 class Scan:
@@ -126,147 +104,42 @@ class Scan:
         hints: Floats | None = None,
         also: Floats | None = None,
         is_rough: bool = False,
-        allowed: Callable[[Floats], Floats] | None = None,
+        allowed: Allowed | None = None,
+        is_enough: Callable[[Tried], bool] = lambda _: False,
     ) -> Tried:
         """The best move of each variable alone, path by path. More tiers look closer.
 
         The later stages start from `hints`, and the values in `also` are tried as well. A rough scan leaves the last
-        digits to Newton's method, and none closes in on a gain that is `allowed` for its move.
+        digits to Newton's method, and none closes in on a gain that is `allowed` for its move. Once the trials show
+        what `is_enough`, the scan only closes in on them roughly.
         """
-        is_thorough, lines = tiers > 1, _Lines(self, self._mover.own, self.paths if hints is None else hints)
-        limit = self._later.limit
+        gain, regime = np.where(self.is_valid, 0.0, np.nan), np.where(self.is_valid, self.base.regime, np.inf)
+        origins = Tried(self.paths, gain, np.zeros(len(gain)), regime, np.ones(len(gain), dtype=bool))
+        lines, limit, is_thorough = (
+            Lines(self.order, self._mover.own, origins, self.attempt),
+            self._later.limit,
+            tiers > 1,
+        )
         for tier in range(tiers):
             began = self._work.done
             values = trials.ladder(self.order, self._mover, self.paths, self._later.lengths, tier)
             if also is not None:
                 values = np.concatenate([values, also[:, self._mover.own, None]], axis=2)
-            lines.add_ladder(values.reshape(lines.count, -1))
-            if self._work.is_over(limit - 3 * (self._work.done - began)):
+            lines.add_ladder(values.reshape(lines.count, -1), self.paths if hints is None else hints)
+            if is_enough(lines.tried):
+                is_rough, is_thorough = True, False
+            if not is_thorough or self._work.is_over(limit - 3 * (self._work.done - began)):
                 break
         if is_thorough:
             lines.retry_unsolved(lambda: not self._work.is_over(limit))
+        cost = self._later.trials_within(self._mover.stage + 1, self._depth)
         for turn in range(_ROUGH_ROUNDS if is_rough else _ROUNDS):
             is_seeking = is_thorough and not self._work.is_over(limit)
             if is_thorough and turn >= _SWITCH_ROUNDS and self._work.is_over(self._later.overtime):
                 break
             at_switches = turn < (1 if not is_seeking else _ROUNDS if self._has_ties else _SWITCH_ROUNDS)
-            if not lines.refine(6 if is_seeking else 2, at_switches, is_seeking, allowed):
+            if not lines.refine(6 if is_seeking else 2, at_switches, is_seeking, allowed, cost):
                 break
-        self.unsolved += list(lines.tried.z[~lines.tried.is_solved]) if is_thorough else []
-        return lines.best()
-
-
-class _Lines:
-    """A line is one variable of one path. The trials are kept sorted by line, and by value within each."""
-
-    def __init__(self, scan: Scan, own: Ints, hints: Floats) -> None:
-        self._scan, self._own, self._hints, self.count = scan, own, hints, len(own) * len(hints)
-        self._line = np.arange(self.count)
-        self._origin = self._value = scan.paths[:, own].ravel()
-        paths = self._line // len(own)
-        gain = np.where(scan.is_valid, 0.0, np.nan)
-        regime = np.where(scan.is_valid, scan.base.regime, np.inf)
-        self.tried = Tried(scan.paths, gain, np.zeros(len(gain)), regime, np.ones(len(gain), dtype=bool))[paths]
-
-    def _attempt(self, line: Ints, values: Floats, hints: Floats) -> Tried:
-        z, paths = hints.copy(), line // len(self._own)
-        z[:, self._own] = self._scan.paths[paths][:, self._own]
-        z[np.arange(len(z)), self._own[line % len(self._own)]] = values
-        return self._scan.attempt(z, paths)
-
-    def _add(self, line: Ints, values: Floats, hints: Callable[[Ints], Floats]) -> bool:
-        values = self._scan.order.problem.nearest_values(self._own[line % len(self._own)], values)
-        lines, known = np.concatenate([self._line, line]), np.concatenate([self._value, values])
-        order = np.lexsort((known, lines))
-        is_new = np.append(True, (np.diff(lines[order]) != 0) | (np.diff(known[order]) != 0))
-        new = order[is_new & (order >= len(self._line))] - len(self._line)
-        if not len(new):
-            return False
-        # The nearest come first, as the slow solvers take only so many.
-        new = new[np.argsort(np.abs(values - self._origin[line])[new], kind="stable")]
-        tried = self.tried + self._attempt(line[new], values[new], hints(new))
-        lines, known = np.concatenate([self._line, line[new]]), np.concatenate([self._value, values[new]])
-        order = np.lexsort((known, lines))
-        self._line, self._value, self.tried = lines[order], known[order], tried[order]
-        return True
-
-    def _nearest_solved(self, line: Ints, values: Floats) -> Ints:
-        """For each value, the trial next to it on the way from the origin, if the later stages were solved there."""
-        solved = np.flatnonzero(self.tried.is_solved)
-        order = np.lexsort((np.concatenate([self._value[solved], values]), np.concatenate([self._line[solved], line])))
-        before = np.empty(len(order), dtype=np.intp)
-        before[order] = np.cumsum(order < len(solved))
-        nearest: Ints = solved[np.clip(before[len(solved) :] - (values >= self._origin[line]), 0, len(solved) - 1)]
-        return nearest
-
-    def add_ladder(self, values: Floats) -> None:
-        line, flat = np.repeat(np.arange(self.count), values.shape[1]), values.ravel()
-        if len(self._line) == self.count:
-            self._add(line, flat, lambda new: self._hints[line[new] // len(self._own)])
-        else:
-            self._add(line, flat, lambda new: self.tried.z[self._nearest_solved(line[new], flat[new])])
-
-    def retry_unsolved(self, may_go_on: Callable[[], bool]) -> None:
-        """Newton's method may reach from a neighbour what it could not reach from afar."""
-        while may_go_on() and len(failed := np.flatnonzero(~self.tried.is_solved)):
-            line, values = self._line[failed], self._value[failed]
-            again = self._attempt(line, values, self.tried.z[self._nearest_solved(line, values)])
-            if not again.is_solved.any():
-                return
-            for name, array in vars(self.tried).items():
-                array[failed] = getattr(again, name)
-
-    def _leaders(self) -> Ints:
-        """The best trial of each line."""
-        order = np.lexsort((-self.tried.surplus, self._line))
-        return order[np.searchsorted(self._line, np.arange(self.count))]
-
-    def best(self) -> Tried:
-        """A move that is as good but for rounding is taken if it is far shorter: a plateau must not lead far away."""
-        tried, leaders, lengths = self.tried, self._leaders(), np.abs(self._value - self._origin[self._line])
-        order = np.lexsort((lengths, ~(tried.gain >= tried.surplus[leaders][self._line]), self._line))
-        nearest = order[np.searchsorted(self._line, np.arange(self.count))]
-        return tried[np.where(2 * lengths[nearest] < lengths[leaders], nearest, leaders)]
-
-    def refine(self, most: int, at_switches: bool, is_wary: bool, allowed: Callable[[Floats], Floats] | None) -> bool:
-        """Tries values in the intervals of each line that promise most. Whether there were any."""
-        tried, line, value, leaders = self.tried, self._line, self._value, self._leaders()
-        width = np.where(np.diff(line) == 0, np.diff(value), np.nan)
-        is_switch = tried.regime[1:] != tried.regime[:-1]
-        hope = _hopes(tried, width, is_switch & is_wary)
-        is_open = width > _NARROWEST * np.maximum(np.abs(value[1:]), np.abs(value[:-1]))
-        positions = self._own[line[1:] % len(self._own)]
-        middle = self._scan.order.problem.nearest_values(positions, (value[1:] + value[:-1]) / 2)
-        is_open &= ~self._scan.order.is_discrete[positions] | ((value[:-1] < middle) & (middle < value[1:]))
-        best = np.nan_to_num(tried.gain + tried.noise / GAIN_ULPS, nan=-np.inf, neginf=-np.inf)[leaders]
-        is_promising = is_open & (hope > best[line[1:]])
-        if allowed:
-            passing = allowed(tried.z)
-            is_promising &= hope > np.minimum(passing[1:], passing[:-1])
-        is_beside_best = np.isin(np.arange(len(width)), np.concatenate([leaders, leaders - 1]))
-        rank = np.where(is_promising, 2.0 + is_beside_best, 1.0 * (at_switches & is_open & is_switch))
-        chosen = np.flatnonzero(rank)
-        chosen = chosen[np.lexsort((-np.nan_to_num(hope[chosen], nan=-np.inf), -rank[chosen], line[chosen]))]
-        chosen = chosen[np.arange(len(chosen)) - np.searchsorted(line[chosen], line[chosen]) < most]
-        if not len(chosen):
-            return False
-        values = trials.between(self._scan.order, value[chosen], value[chosen + 1])
-        ends = np.repeat(chosen + (tried.surplus[chosen + 1] > tried.surplus[chosen]), values.shape[1])
-        return self._add(line[ends], values.ravel(), lambda new: tried.z[ends[new]])
-
-
-def _hopes(tried: Tried, width: Floats, is_broken: Bools) -> Floats:
-    """What a move in each interval might gain, going by the slopes on either side of it.
-
-    Under a concave payoff the lesser of the two is a bound. Across a jump, or beside a peak, only the greater is safe.
-    """
-    gain, noise = tried.gain, tried.noise[1:] + tried.noise[:-1]
-    rise = np.diff(gain)
-    slopes = np.pad(np.nan_to_num(np.sign(rise) * np.maximum(np.abs(rise) - noise / GAIN_ULPS, 0.0) / width), 1)
-    from_left = gain[:-1] - tried.noise[:-1] + np.maximum(slopes[:-2], 0.0) * width
-    from_right = gain[1:] - tried.noise[1:] + np.maximum(-slopes[2:], 0.0) * width
-    is_peak = (slopes[:-1] > 0) & (slopes[1:] < 0)
-    hopes: Floats = np.where(
-        is_broken | is_peak[1:] | is_peak[:-1], np.fmax(from_left, from_right), np.fmin(from_left, from_right)
-    )
-    return hopes
+        best = lines.best()
+        self.unsolved += list(np.concatenate(lines.unsolved)) if is_thorough else []
+        return best

@@ -6,12 +6,14 @@ import numpy as np
 
 from gamec.backends.core.scales import SIZE, SMALL_MOVE
 from gamec.backends.stages.last_stage import SOLVED
+from gamec.backends.stages.lines import Tried
 from gamec.backends.stages.order import NEGLIGIBLE, Mover, Order
-from gamec.backends.stages.scan import Scan, Tried
+from gamec.backends.stages.scan import Scan
 from gamec.dsl.array_types import Floats, Ints
 
 _IN_SIGHT = 1e-3  # of a variable's length: the model's unit excuses no longer move
 _MOVED = 1e-6  # of the move's longest part, in units: a variable that moves less does not earn the gain
+_UNFELT = 1e-9  # units: the later stages' tolerance may excuse them from reacting to so short a move
 _NEAR, _STEEPEST = 1e-2, 1e5  # where a payoff grows ten times faster than a parabola, a nearer change is the guide
 _RESIDUE = 1e-22  # of the sizes: what the later stages' error leaves of a sum of squares that is 0
 _INWARDS = np.array([0.9, 0.7, 0.5, 0.3, *10.0 ** -np.arange(1, 31)])
@@ -27,7 +29,9 @@ class Sizes:
     def __init__(self, order: Order, mover: Mover, scan: Scan, lengths: Floats) -> None:
         self._order, self._mover, self._scan, own = order, mover, scan, mover.own
         self._x, width = scan.paths[0, own], (order.upper - order.lower)[own]
-        shares = np.where(order.stage_of > mover.stage, _MOVED, SOLVED)
+        shares = np.where(
+            order.stage_of > mover.stage, _MOVED, _UNFELT if order.problem.program.is_continuous else SOLVED
+        )
         self._resolution = (shares * np.maximum(np.abs(scan.paths), lengths))[:, : order.problem.size]
         self._lengths = np.where(np.abs(self._x) <= NEGLIGIBLE * lengths[own], lengths[own], 0.0)
         value = np.minimum(np.abs(self._x), width)
@@ -43,6 +47,7 @@ class Sizes:
         self._is_level = (changes[:, 0] == 0).any(axis=0)
         # The gentler side counts, as the other may hold a jump or an explosion.
         by_value, self._by_length, _ = SIZE * np.nan_to_num(np.fmin(*changes))
+        self._by_steeper_side = float(SIZE * np.nan_to_num(np.fmax(*changes[:, 0]), posinf=0.0).sum())
         self._by_value = np.fmin(by_value, SIZE * _STEEPEST * np.fmax(*changes[:, 2]))
 
     def _moved(self, which: Ints, values: Floats, *, with_rows: bool = True) -> Tried:
@@ -69,7 +74,7 @@ class Sizes:
         # The same move with the later stages solved once more gains only by their error.
         size = self._order.problem.size
         is_same = (np.abs(z - self._scan.paths)[:, :size] <= self._resolution).all(axis=1)
-        return np.where(is_same, self.whole, (sizes * shares).sum(axis=1))
+        return np.where(is_same, max(self.whole, self._by_steeper_side), (sizes * shares).sum(axis=1))
 
     def levelling_off(self) -> int | None:
         """A variable along whose open side the payoff creeps up to a limit, with no kink at which it gets there."""

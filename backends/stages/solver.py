@@ -41,7 +41,7 @@ class _Solver:
     def __init__(self, run: Run) -> None:
         self._run, self._order = run, Order(run.problem)
         self._subgames = Subgames(self._order, run)
-        self.judge = Judge(self._subgames)
+        self.judge = Judge(self._subgames, in_haste=True)
         self._refused: list[Floats] = []
 
     def iterate(self) -> Iterator[Iterate]:

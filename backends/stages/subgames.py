@@ -5,6 +5,7 @@ First-order conditions give a candidate. Then its movers search for a better mov
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from functools import reduce
 from itertools import pairwise
@@ -18,9 +19,10 @@ from gamec.backends.stages.dead_ends import DeadEnds
 from gamec.backends.stages.elimination import Elimination
 from gamec.backends.stages.implicit import Implicit, Work
 from gamec.backends.stages.last_stage import LastStage
+from gamec.backends.stages.lines import Tried
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger
-from gamec.backends.stages.scan import Scan, Tried
+from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.trials import choice_count, choices
 from gamec.dsl.array_types import Bools, Floats, Ints
 
@@ -34,7 +36,7 @@ _TRIALS = 25  # about so many values of each variable are tried within a subgame
 _SCATTERED = 12  # moves for each variable, of a mover who has several
 _NESTED_CASES = 64  # choices of a mover's discrete variables that are all tried within a subgame
 _SLOW_FAILURES = 3  # of the solvers that take one path at a time, in one search
-_RESCALINGS = (0.3, 0.1, 3.0, 1e-2, 30.0, 1e-4, 1e4, 1e-9, 1e9)  # of a guess outside the domain
+RESCALINGS = (0.3, 0.1, 3.0, 1e-2, 30.0, 1e-4, 1e4, 1e-9, 1e9)  # of a guess outside the domain
 _SLOW_WORK, _RESCUE_WORK, _AUTO_WORK = 1e6, 1e7, 1e8  # of one path alone: the usual, after a failure, and by `auto`
 _LESSONS = 6
 _FRESH_STARTS, _FRESH_PATHS = 16, 400  # of a mover in the last stage: for one path, and for all together
@@ -72,7 +74,10 @@ class Subgames:
     def learn_from(self, certificate: Certificate) -> None:
         """A move in the last stage that gains, and that the search missed, is tried after every later history."""
         if certificate.is_feasible and not certificate.accepted and np.isfinite(certificate.deviation).all():
-            self._lessons.append(certificate.deviation)
+            self.remember(certificate.deviation)
+
+    def remember(self, x: Floats) -> None:
+        self._lessons.append(x)
 
     def measure_at(self, z: Floats) -> None:
         """Takes the units of the variables from this path."""
@@ -96,12 +101,14 @@ class Subgames:
     def depth_within(self, stage: int, trials: float) -> int:
         """The greatest depth at which solving one subgame takes about this many trials."""
         depth = 0
-        while depth < self.depth_needed(stage):
-            trials /= max(1, sum(map(self._trials_of, self.order.movers(stage + depth))))
-            if trials < 1:
-                break
+        while depth < self.depth_needed(stage) and self.trials_within(stage, depth + 1) <= trials:
             depth += 1
         return depth
+
+    def trials_within(self, stage: int, depth: int) -> float:
+        """About so many are made in solving one subgame."""
+        searched = range(stage, stage + min(depth, self.depth_needed(stage)))
+        return math.prod(max(1, sum(map(self._trials_of, self.order.movers(k)))) for k in searched)
 
     def depth_for_trials(self, stage: int) -> int:
         """At which the later stages are solved after a trial move in this one. All the early movers share the work."""
@@ -160,7 +167,7 @@ class Subgames:
         order, problem, z = self.order, self.order.problem, z.copy()
         at, nearest = np.flatnonzero(problem.model.stages.of_variable >= stage), np.clip(0.0, order.lower, order.upper)
         outside = np.flatnonzero(~np.isfinite(problem.losses(*order.split(z)).sum(axis=1)))
-        for share in _RESCALINGS:
+        for share in RESCALINGS:
             if not len(outside):
                 break
             trial = z[outside]
@@ -250,19 +257,17 @@ class Subgames:
         return starts
 
     def other_equilibria(self, stage: int, z: Floats, restarts: int) -> Floats:
-        """Those of the subgame, besides z, that fresh starts lead to."""
+        """Those of the subgame, besides z, that fresh starts lead to. None is confirmed yet."""
         order = self.order
         starts = self._fresh_starts(z[None], np.flatnonzero(order.problem.model.stages.of_variable >= stage), restarts)[
             0
         ]
         found, is_solved = self.settle(stage, starts, self.depth_within(stage, _CAREFUL_TRIALS / restarts))
-        distinct, others = [z], []
+        distinct = [z]
         for path in found[is_solved]:
             if len(distinct) <= _OTHERS and all(self.differ(path, old, DISTINCT) for old in distinct):
                 distinct.append(path)
-                other = self.confirmed(stage, path)
-                others += [other] if other is not None and self.differ(other, z, DISTINCT) else []
-        return np.array(others).reshape(-1, order.size)
+        return np.array(distinct)[1:]
 
     def _in_turn(self, stage: int, z: Floats, is_stationary: Bools, depth: int, guess: Floats) -> tuple[Floats, Bools]:
         is_solved, live, seen = (
@@ -284,6 +289,8 @@ class Subgames:
             is_solved[live] = is_still & is_valid & (is_exact | self._search_suffices(stage))
             # A later stage that went elsewhere leaves this one's conditions to be met again.
             z[live], is_going = after, ~is_still | (is_valid & ~is_solved[live] & self.differ(after, before))
+            # Values place a smooth peak to half the digits, and an earlier mover would gain by the other half.
+            is_going |= is_solved[live] & ~is_exact & (not turn and len(self.order.variables(stage)) > 1)
             if not len(live := live[is_going]) or self.work.is_over(self.overtime):
                 break
             z[live], is_stationary[live] = self.polish(stage, z[live], [old[live] for old in seen])

@@ -10,7 +10,8 @@ from gamec.dsl.array_types import Bools, Floats
 
 TIERS = 3
 _NEAR = 1e-7  # of a unit: so short a move shows the slope, and loses nothing to curvature
-_FOREIGN = 1e-9  # of a variable's usual size: from so small a unit the ladder would not reach that
+# A unit may be mere dust if it is so far below the variable's usual size, or so many decades from 1.
+_FOREIGN, _DECADES = 1e-9, 12
 _BETWEEN, _MOST_BETWEEN = 7, 63  # values put into a promising interval
 _BATCH = 1000  # entries of paths: so many are solved in about the time that one path takes
 
@@ -34,23 +35,30 @@ def ladder(order: Order, mover: Mover, x: Floats, lengths: Floats, tier: int) ->
     """Values over every order of magnitude, for each point and each of the mover's variables. Later tiers fill in."""
     lower, upper = order.lower[mover.own, None], order.upper[mover.own, None]
     values, units = x[:, mover.own, None], magnitudes(x[:, mover.own], lengths[mover.own])[:, :, None]
-    is_known = units.all() and (units[:, :, 0] >= _FOREIGN * order.usual_sizes[mover.own]).all()
-    distances = _DISTANCES[tier] if is_known or not tier else _WITHOUT_UNIT[tier - 1 :: 2]
+    is_foreign = units[:, :, 0] < _FOREIGN * order.usual_sizes[mover.own]
+    is_foreign |= ~(np.abs(np.log10(units[:, :, 0])) <= _DECADES)
     units, anchor = np.where(units > 0, units, 1.0), np.clip(0.0, lower, upper)
-    far = units if is_known else np.maximum(units, _FOREIGN * order.usual_sizes[mover.own, None])
+    distances = units * _DISTANCES[tier]
+    if tier and is_foreign.any():
+        absolute = _WITHOUT_UNIT[tier - 1 :: 2]
+        distances = np.concatenate([distances, np.broadcast_to(absolute, (*is_foreign.shape, len(absolute)))], axis=2)
     across = lower + np.linspace(0.0, 1.0, _ACROSS[tier]) * (upper - lower)
     parts = [
         *(values + sign * units * _STEPS[tier] for sign in (1, -1)),
-        *(anchor + sign * far * distances for sign in (1, -1)),
+        *(anchor + sign * distances for sign in (1, -1)),
         np.where(np.isfinite(across), across, values),
     ]
     found: Floats = np.clip(np.concatenate(parts, axis=2), lower, upper)
     return found
 
 
-def between(order: Order, left: Floats, right: Floats) -> Floats:
+def between(order: Order, left: Floats, right: Floats, cost: float) -> Floats:
     """Values inside each interval: in equal ratios if it spans magnitudes, and otherwise evenly."""
-    count = _BETWEEN if order.is_opaque else int(np.clip(_BATCH // (len(left) * order.size), _BETWEEN, _MOST_BETWEEN))
+    count = (
+        _BETWEEN
+        if order.is_opaque
+        else int(np.clip(_BATCH // (len(left) * order.size * cost), _BETWEEN, _MOST_BETWEEN))
+    )
     shares, left, right = np.arange(1, count + 1) / (count + 1), left[:, None], right[:, None]
     is_wide = (left * right > 0) & (np.abs(np.log10(np.abs(right / left))) > 1)
     return np.where(is_wide, left * np.abs(right / left) ** shares, left + shares * (right - left))

@@ -157,14 +157,17 @@ class Responses:
         return response.is_certified
 
     def mended(self, response: Response) -> Iterator[Response]:
-        """Certified ones for the same choice: first with what has all but vanished set to 0."""
-        problem, units, refusal = self.levels.problem, self.levels.units, response.certificate
-        x = np.clip(without_vanished(response.x, units), problem.lower, problem.upper)
-        found = self.described(np.concatenate([x, np.where(problem.program.is_read, response.duals, 0.0)]))
-        if found and (x != response.x).any() and self.passes(found):
-            yield found
-        is_elsewhere = refusal and refusal.is_feasible and self.levels.subgames.differ(refusal.deviation, x, DISTINCT)
-        if not is_elsewhere and (found := self._by_any_method(response.z)):
+        """Certified ones close by: with what has all but vanished set to 0, or after the move that rounding allows."""
+        problem, refusal, differ = self.levels.problem, response.certificate, self.levels.subgames.differ
+        swept = np.clip(without_vanished(response.x, self.levels.units), problem.lower, problem.upper)
+        moved = refusal.deviation if refusal and refusal.is_feasible else response.x
+        if differ(moved, response.x, DISTINCT):
+            return
+        for x in (swept, moved):
+            found = self.described(np.concatenate([x, np.where(problem.program.is_read, response.duals, 0.0)]))
+            if found and (x != response.x).any() and self.passes(found):
+                yield found
+        if found := self._by_any_method(response.z):
             yield found
 
     def _settled(self, z: Floats, is_searched: bool, rival: Response | None = None) -> list[Response | None]:

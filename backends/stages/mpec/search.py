@@ -27,7 +27,7 @@ _SPOT_CHECKS, _SEARCHED_SPOTS = 6, 16  # samples that are certified; and that ar
 _NEAR = 1e-6  # of the leader's scale
 _RESERVE = 0.25  # of a time limit, left to the certificate once there is an optimum for it
 _LEAP_EVALUATIONS = 6000  # after which only the usual leaps are made
-_HOPS = 48
+_HOPS = 6  # for each start
 _FAILURES = 25  # after which leaps are a better use of the time than samples
 _PIECES_WALKED = 25
 _CUTS = 5  # for one piece
@@ -111,14 +111,13 @@ class LeaderSearch:
             self.responses.near(z)
         if not (self.best and (is_sampled or self._is_unbeatable())):
             self._sample()
-            self._search_some_followers()
         given = self._run.options.get("starts")
         usual = 3 if self.responses.is_careful or self._unknowns > _LARGE else _STARTS
         for number, start in enumerate(self.samples.promising(usual if given is None else max(given, 1))):
             if not self._is_unbeatable():
                 self._improve(start)
-            if not number and self._is_by_pieces and not self._levels.order.is_last_concave:
-                self._certify_best()  # if the followers need more care, the other starts would be wasted
+            if not (number or self._levels.order.is_last_concave or self._is_unbeatable()):
+                self._search_some_followers()  # if they need more care, the other starts would be wasted
         self.has_optimum |= self._is_by_pieces and self._certify_best()
         if not self._is_unbeatable():
             if self._levels.has_slopes and self._unknowns <= _RELAXED and not is_local:
@@ -137,7 +136,9 @@ class LeaderSearch:
             if given is None and attempt >= usual // 2 and self._evaluations > _LEAP_EVALUATIONS:
                 break
             self._leap(attempt)
-        for attempt in range(_HOPS if is_rough and not self.responses.is_careful else 0):
+        for attempt in range(
+            _HOPS * (usual if given is None else given) * (is_rough and not self.responses.is_careful)
+        ):
             self._hop(2 ** (attempt % 4))
 
     def _mislead(self) -> None:
@@ -173,7 +174,7 @@ class LeaderSearch:
 
     def _search_some_followers(self) -> None:
         responses = self.responses
-        if responses.is_careful or self._levels.order.is_last_concave or not responses.can_search:
+        if responses.is_careful or not responses.can_search:
             return
         if not responses.stay(self.samples.ranked[: _SEARCHED_SPOTS // 4] + self._spots(_SEARCHED_SPOTS)):
             self._mislead()
@@ -181,7 +182,8 @@ class LeaderSearch:
     def _certify_some_followers(self) -> None:
         """For followers who are too many to be searched one by one."""
         responses = self.responses
-        if not (responses.can_search or self._levels.order.is_last_concave or responses.care == Care.CERTIFICATE):
+        is_sure = self._levels.order.is_last_concave or responses.care == Care.CERTIFICATE or self._is_unbeatable()
+        if not (responses.can_search or is_sure):
             for response in self._spots(_SPOT_CHECKS):
                 self.check_limits()
                 if not (responses.passes(response) or self._mended(response)):
@@ -295,6 +297,7 @@ class LeaderSearch:
                 self._has_cliffs = True
                 break
             cuts.add(responses.whole(found.z))
+            levels.subgames.remember(found.x)
         else:
             self._has_cliffs = True
         return best
