@@ -97,11 +97,8 @@ class Judge:
             )
             for mover in order.movers(stage):
                 findings.append(examination.of(mover))
-                if (
-                    len(order.movers(stage)) > MANY_MOVERS
-                    and findings[-1].excess(settings.tol) > 1
-                    and not settings.atol
-                ):
+                is_one_enough = self._in_haste or len(order.movers(stage)) > MANY_MOVERS
+                if is_one_enough and findings[-1].excess(settings.tol) > 1 and not settings.atol:
                     break
             self._check_prices(stage, found, gains, is_stationary, settings)
             if any(not finding.excess(settings.tol) <= 1 for finding in findings) and settings.atol is None:

@@ -139,7 +139,8 @@ class Examination:
         tried = scan.judge(scan.paths, np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
         is_settled = bool(joint and is_lone and (joint.is_global or joint.failure))
         # One free variable is searched through by the scan, though not all of a leader's followers' equilibria.
-        is_needed = bool(joint) and ((is_lone and order.last == 1) or len(mover.own) > 1 or len(mover.rows) > 0)
+        is_narrow = order.problem.program.is_equality[mover.rows].any() or (is_lone and len(mover.rows) > 0)
+        is_needed = bool(joint and ((is_lone and order.last == 1) or len(mover.own) > 1 or is_narrow))
         if joint and joint.is_searched and mover in self._optima:
             self._subgames.allow(self._allowance * _SECOND_OPINION)
         if not is_settled and seconds_left(with_grace=False):

@@ -104,14 +104,17 @@ class Elimination:
 
     def eliminated(self, first: int, held: Bools) -> Eliminated:
         order = self._order
-        is_later = order.stage_of > first
-        for known in self._known:
-            if known.first <= first and (known.held == held)[is_later].all():
-                return known
+        start, nearest = self._nearest(held)
+        if nearest and start <= first:
+            return nearest
         matrix, reduced, policy = np.zeros((3, order.size, order.size))
         found = Eliminated(held.copy(), first, matrix, np.zeros(order.size), reduced, policy, {})
         moves = np.eye(order.size)  # of the whole path, as each unknown that is not yet eliminated moves
-        for stage in range(order.last, first - 1, -1):
+        if nearest and len(later := np.flatnonzero(order.stage_of > start)):
+            for name in ("matrix", "offset", "reduced", "policy"):
+                getattr(found, name)[later] = getattr(nearest, name)[later]
+            moves = self._reactions(policy, start)
+        for stage in range(start, first - 1, -1):
             check_time()
             at, earlier = order.unknowns[stage], np.flatnonzero(order.stage_of < stage)
             self._conditions(stage, moves[order.variables(stage)], found)
@@ -126,6 +129,26 @@ class Elimination:
                 moves[at] = 0.0
         self._known.appendleft(found)
         return found
+
+    def _nearest(self, held: Bools) -> tuple[int, Eliminated | None]:
+        """The known regime that shares most, and from which stage on: the last in which the two differ."""
+        if not self._known:
+            return self._order.last, None
+        differs = np.array([known.held for known in self._known]) != held
+        starts = np.maximum((differs * self._order.stage_of).max(axis=1), [known.first for known in self._known])
+        return int(starts.min()), self._known[int(starts.argmin())]
+
+    def _reactions(self, policy: Floats, stage: int) -> Floats:
+        """How the whole path moves with each unknown up to this stage, as the later ones follow their policies."""
+        from scipy.linalg import solve_triangular
+
+        stages = self._order.stage_of
+        moves = np.diag(np.where(stages <= stage, 1.0, 0.0))
+        earlier, later = np.split(np.argsort(stages, kind="stable"), [(stages <= stage).sum()])
+        feedback, direct = policy[later][:, later], policy[later][:, earlier]
+        effects = solve_triangular(-feedback, direct, lower=True, unit_diagonal=True, check_finite=False)
+        moves[np.ix_(earlier, later)] = effects.T
+        return moves
 
     @property
     def _units(self) -> Floats:

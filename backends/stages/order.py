@@ -63,6 +63,8 @@ class Order:
         self.size = len(self.lower)
         self.stage_of: Ints = np.concatenate([stages.of_variable, stages.of_row, np.full(len(inner), self.last)])
         self.unknowns = [np.flatnonzero(self.stage_of == stage) for stage in range(self.last + 1)]
+        self._variables = [at[at < problem.size] for at in self.unknowns]
+        self._rows = [at[(at >= problem.size) & (at < self.known)] - problem.size for at in self.unknowns]
         self._movers: dict[int, list[Mover]] = {}
         self.is_discrete: Bools = np.pad(problem.is_discrete, (0, self.size - problem.size))
         if self.real_stages(0) >= _MOST_CURVED_STAGES and not self.is_linear_quadratic:
@@ -101,10 +103,10 @@ class Order:
         return self._movers[stage]
 
     def variables(self, stage: int) -> Ints:
-        return np.flatnonzero(self.problem.model.stages.of_variable == stage)
+        return self._variables[stage]
 
     def rows(self, stage: int) -> Ints:
-        return np.flatnonzero(self.problem.model.stages.of_row == stage)
+        return self._rows[stage]
 
     def is_all_discrete(self, stage: int) -> bool:
         """Then it has no first-order conditions."""

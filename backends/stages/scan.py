@@ -135,7 +135,7 @@ class Scan:
         cost = self._later.trials_within(self._mover.stage + 1, self._depth)
         for turn in range(_ROUGH_ROUNDS if is_rough else _ROUNDS):
             is_seeking = is_thorough and not self._work.is_over(limit)
-            if is_thorough and turn >= _SWITCH_ROUNDS and self._work.is_over(self._later.overtime):
+            if is_thorough and turn >= (1 if allowed else _SWITCH_ROUNDS) and self._work.is_over(self._later.overtime):
                 break
             at_switches = turn < (1 if not is_seeking else _ROUNDS if self._has_ties else _SWITCH_ROUNDS)
             if not lines.refine(6 if is_seeking else 2, at_switches, is_seeking, allowed, cost):

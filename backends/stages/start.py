@@ -34,7 +34,7 @@ def path_after(subgames: Subgames, x: Floats, *, at_any_cost: bool = True) -> Fl
 
 
 def _within_early_rows(subgames: Subgames, z: Floats) -> Floats:
-    """Where z breaks one, or is on a pole, as equal locations or qualities are, the first rescaling that does neither."""
+    """Where z breaks one, or is on a pole, as equal qualities are, the first rescaling that does neither."""
     order, problem = subgames.order, subgames.order.problem
     x, duals = order.split(z)
     draws = np.random.default_rng(0).uniform(-1.0, 0.5, (_UNEVEN, len(x)))

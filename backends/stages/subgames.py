@@ -210,7 +210,9 @@ class Subgames:
         if len(failed := z[~is_solved]):
             is_undefined = ~np.isfinite(order.problem.losses(*order.split(failed)).sum(axis=1)) & (len(z) > 1)
             is_hopeless[~is_solved] = is_undefined | self.dead_ends(stage, failed)
-        if stage == order.last and self.takes_batches and len(at := np.flatnonzero(~is_solved & ~is_hopeless)):
+        # Beside a jump the guess is often the equilibrium, though no stationary point.
+        may_go_far = stage == order.last and self.takes_batches and not order.game.program.has_jumps
+        if may_go_far and len(at := np.flatnonzero(~is_solved & ~is_hopeless)):
             found, is_solved[at] = self._by_newton(stage, z[at], from_afar=True)
             z[at] = np.where(is_solved[at, None], found, z[at])
         # The limit on work ends only the rescue of failures: a stationary point must never pass unexamined for it.
@@ -279,6 +281,8 @@ class Subgames:
         for turn in range(_SMOOTH_ROUNDS if self._is_smooth(stage) else _ROUNDS):
             before = z[live]
             after, is_valid = self.respond(stage, before, depth, tiers, guess[live], is_first=not turn)
+            if self.work.is_over(self.work.cap):  # then no trial was solved, which is no evidence
+                break
             is_still = (after == before)[:, self.order.unknowns[stage]].all(axis=1)
             if self.is_one_line(stage) and not is_still.all():
                 # No rival's answer can outdate the best move, but one at the end of the search may not be the best.

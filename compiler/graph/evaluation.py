@@ -145,7 +145,9 @@ def _linear(node: g.Linear, values: Values, binding: Binding) -> Floats:
     total: Any = None
     for part in node.parts:
         source = values[part.source.node]
-        is_long = part.source.size > _MATRIX_TERMS and node.size > 1
+        # Only slopes, along many directions from many points, have three axes. Values must not depend on their batch.
+        copies = math.prod(source.shape[:-1]) if len(source.shape) > 2 else 1
+        is_long = copies * part.source.size > _MATRIX_TERMS and node.size > 1
         if is_long and part.distinct_target is None and not isinstance(source, Wide):
             matrix, columns = binding.matrix(part, node.size)
             source = source[..., columns]
