@@ -248,6 +248,7 @@ def _describe(run: Run, best: Certificate, loop: _Loop) -> tuple[Status, str]:
         f"At the best point {best.fault}",
     ]
     parts += [f"Tried {', '.join(tried)}"] if tried else []
-    advice = "Try another --start or --method, or tighter bounds; `gamec check` tells whether the game is well posed"
+    others = "--start" if run.problem.program.is_staged else "--start or --method"
+    advice = f"Try another {others}, or tighter bounds; `gamec check` tells whether the game is well posed"
     parts.append(ADVICE if loop.stopped and not loop.interrupted and not seconds_left(with_grace=False) else advice)
     return Status.NOT_CONVERGED, ". ".join(parts)

@@ -60,7 +60,8 @@ class Deviations:
         is_shared = problem.program.row_owner[responses.rows] < 0
         self.hints = duals[responses.rows] / np.where(is_shared, problem.weights[responses.players], 1.0)
         self.prices = np.where(is_priced, self.hints, 0.0)
-        self.hints[dwarfing(problem, duals, scales)[responses.rows] & ~is_priced] = 0.0
+        self._is_degenerate = dwarfing(problem, duals, scales)[responses.rows] & ~is_priced
+        self.hints[self._is_degenerate] = 0.0
         self.values_at_x = self._run(x)
         terms, self.rows_at_x = self._outputs(self.values_at_x, x)
         self.terms_at_x = usable(terms)
@@ -241,6 +242,7 @@ class Deviations:
             scales = self.scales.rows[self.responses.rows]
             errors = rounding_errors(self.blocks.plan, values, self.problem.binding) if w.ndim == 1 else None
             noise = _ROW_ULPS * (EPSILON * scales if errors is None else usable(self._outputs(errors, w)[1]))
+            noise = np.where(self._is_degenerate, 0.0, noise)  # with no multiplier, even a last digit earns much
             share = np.where(beyond > noise, (beyond - noise) / np.maximum(scales, noise / EPSILON / 1e3), 0.0)
             share = self.by_pairs(np.where(share <= _NEARLY_FEASIBLE, share, np.nan))
             charge = _PENALTY * (self.sizes + np.abs(costs)) * np.sqrt(share)
@@ -254,6 +256,8 @@ class Deviations:
         """What moving to w earns each block. Where rounding hides it in the values, it comes from the slopes."""
         direct, noise = -self.cost(w), 2 * self.rounding(w, self.prices)
         terms = self._by_terms(2 * np.abs(self.terms_at_x)) + np.abs(direct) + self.sizes
+        if self.has_jumps.any():  # staying out at 0 ties with entering, where the revenue just covers a fixed cost
+            terms = terms + self.has_jumps * self._by_terms(np.abs(usable(self._outputs(self._run(w), w)[0])))
         hidden = np.abs(direct) <= np.minimum(noise, _UNEXPLAINED * terms)
         if not (hidden & (noise > 0)).any():
             return direct

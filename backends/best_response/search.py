@@ -18,6 +18,7 @@ _DESCENT_STEPS = 60
 _SCATTERED_STARTS = 6
 _MOST_EXCHANGED, _EXCHANGES = 24, 10  # variables of a block; and the exchanges that Newton's method finishes
 _NEWTON_STEPS = 60  # a move that takes longer to polish is not near a solution
+_UNSQUARABLE = 1e-150
 _HAIR = 1e-5  # units
 _MOST_NUDGED = 20  # variables of a block
 
@@ -30,11 +31,14 @@ class MoveSearch:
         self._blocks = deviations.with_variables(deviations.free)
         self._size = deviations.blocks.work
         self._candidates = Candidates(deviations)
+        self._has_limits = not deviations.is_priced.all()
         self.moves = deviations.x.copy()
         self.gains = np.where(np.isinf(deviations.cost(deviations.x)), -np.inf, 0.0)
 
     def offer(self, w: Floats) -> None:
         w = np.where(self._deviations.free, w, self._deviations.x)
+        if self._has_limits:  # y^2 <= 0 must not seem to allow a y whose square underflows
+            w = np.where((self._deviations.x == 0) & (np.abs(w) < _UNSQUARABLE), 0.0, w)
         gains = self._deviations.gain(w)
         better = self._blocks & (gains > self.gains)
         self.gains[better], self.moves[better[self._owner]] = gains[better], w[better[self._owner]]

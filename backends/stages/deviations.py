@@ -200,7 +200,8 @@ class Examination:
 
     def _weigh(self, found: Finding, joint: Optimum, hoped: Tried | None, sizes: Sizes) -> None:
         """Adds what the joint problem shows: a bound on the gain, or that the mover has no best move."""
-        found.why_unproved = f"the search ended early, as {joint.stopped}" if joint.stopped else joint.doubt
+        doubt = f"the search ended early, as {joint.stopped}" if joint.stopped else joint.doubt
+        found.why_unproved = doubt or "the last stage could not be solved after every move"
         is_lone = self._order.is_lone(found.mover)
         if joint.failure and joint.failure[0] != Status.INFEASIBLE and (is_lone or found.excess(self._tol) > 1):
             found.is_unlimited = joint.failure[0] == Status.UNBOUNDED
@@ -291,6 +292,8 @@ class Examination:
 
     def _best(self, mover: Mover, tried: Tried, sizes: Sizes) -> Finding | None:
         """A move that gains too much counts only once the later stages after it are confirmed."""
+        if not self._order.is_lone(mover):  # with no move of its own, it has no say in which equilibrium follows
+            tried = tried[(tried.z != self._z)[:, mover.own].any(axis=1) | ~(tried.surplus > 0)]
         allowed = sizes.of_moves(tried.z)
         gaining = np.flatnonzero(tried.surplus > self._tol * allowed)
         for k in gaining[np.argsort(-tried.gain[gaining])][:_FINALISTS]:

@@ -29,6 +29,7 @@ _ROUGH_SPACING = 1e-5  # of the forward differences that only steer Newton's met
 # A black box's equilibrium is known to about 1e-4, and one with infinitely many rows to about 1e-8.
 _BLACK_BOX_NOISE, _SEMI_INFINITE_NOISE = 1e9, 1e5
 _ENTRIES = 2e6  # of the largest array in one run of the graph
+_LONGEST = 1e6  # times a variable's usual size: the unit of a far path would excuse any error in a near one
 _SWEEPS = 40
 _STEP_OPERATIONS = 40  # on arrays, in one Newton step, beside those of the graph
 _CALL = 8000  # the overhead of one operation on arrays, in entries
@@ -89,7 +90,9 @@ class _Stage:
     def __init__(self, order: Order, stage: int, lengths: Floats, work: Work) -> None:
         self._order, self._work, self._binding = order, work, order.problem.binding
         self.unknowns = at = order.unknowns[stage]
-        self._all_lengths = np.where(lengths > 0, lengths, 1.0)
+        self._all_lengths, count = np.where(lengths > 0, lengths, 1.0), order.problem.size
+        longest = np.where(order.usual_sizes > 0, _LONGEST * order.usual_sizes, np.inf)
+        self._all_lengths[:count] = np.minimum(self._all_lengths[:count], longest)
         self.lower, self.upper, self.lengths = order.lower[at], order.upper[at], self._all_lengths[at]
         self.is_discrete = order.is_discrete[at]
         self.aim, self.breadth = _AIM * noise_of(order, stage), len(at) + 1

@@ -21,7 +21,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.grammar.errors import GameError
 
 NEGLIGIBLE = 1e-4  # of its length: a smaller value says nothing of a variable's size
-_DUST = 1e-9  # of a variable's usual size
+_DUST, _RUNAWAY = 1e-9, 1e15  # of a variable's usual size
 _LARGEST_MATRIX = 2500  # unknowns
 _MOST_CURVED_STAGES = 5  # nested differences leave too few digits beyond
 _MOST_NESTED = 100  # discrete variables of the followers: `auto` is quicker for more
@@ -177,6 +177,10 @@ class Order:
     def usual_sizes(self) -> Floats:
         """Of the variables, whatever the path; 0 where the model does not tell."""
         return model_units(self.problem) if self.has_slopes else np.zeros(self.problem.size)
+
+    def has_run_away(self, z: Floats) -> bool:
+        """As a player does who has no best move after this history."""
+        return bool(((np.abs(self.split(z)[0]) > _RUNAWAY * self.usual_sizes) & (self.usual_sizes > 0)).any())
 
     def without_dust(self, z: Floats) -> Floats:
         """Near a degenerate point Newton's method leaves values so small that they would pass for the units."""

@@ -22,7 +22,8 @@ def path_after(subgames: Subgames, x: Floats, *, at_any_cost: bool = True) -> Fl
     found, (is_solved,) = subgames.settle(order.last, z[None], 1)
     is_worth_care = at_any_cost and not is_solved and not subgames.dead_ends(order.last, z[None])[0]
     confirmed = subgames.confirmed(order.last, z) if is_worth_care else None
-    z = found.ravel() if confirmed is None else confirmed
+    found = found.ravel() if confirmed is None else confirmed
+    z = z if order.has_run_away(found) else found
     subgames.measure_at(order.without_dust(z))
     # Newton's method in one stage has little patience with the next, whose start may be off by magnitudes.
     for stage in () if subgames.elimination else range(order.last - 1, 0, -1):
@@ -40,8 +41,9 @@ def _within_early_rows(subgames: Subgames, z: Floats) -> Floats:
     draws = np.random.default_rng(0).uniform(-1.0, 0.5, (_UNEVEN, len(x)))
     shares = np.vstack([np.outer([1.0, *RESCALINGS], np.ones(len(x))), 10.0**draws])
     anchor, rows = np.clip(0.0, problem.lower, problem.upper), order.is_early_row & ~problem.program.is_equality
+    lengths = np.where(x != anchor, x - anchor, np.where(anchor < problem.upper, 1.0, -1.0) * order.usual_sizes)
     for share in shares:
-        trial = np.where(order.is_early & (share != 1), problem.project(anchor + share * (x - anchor)), x)
+        trial = np.where(order.is_early & (share != 1), problem.project(anchor + share * lengths), x)
         if np.isfinite(problem.losses(trial, duals)).all() and (problem.constraints(trial, duals)[rows] <= 0).all():
             return order.path(trial, duals) if (trial != x).any() else z
     return z

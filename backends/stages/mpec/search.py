@@ -24,7 +24,7 @@ _WALKED_AT_ONCE = 24  # larger games have so many kinks that it pays to pass ove
 _LARGE = 5000  # unknowns, beyond which the followers are not solved from fresh starts
 _STARTS = 8
 _SPOT_CHECKS, _SEARCHED_SPOTS = 6, 16  # samples that are certified; and that are searched, which is far quicker
-_NEAR = 1e-6  # of the leader's scale
+_NEAR, _EXACT = 1e-6, 1e-13  # of the leader's scale
 _RESERVE = 0.25  # of a time limit, left to the certificate once there is an optimum for it
 _LEAP_EVALUATIONS = 6000  # after which only the usual leaps are made
 _HOPS = 6  # for each start
@@ -247,7 +247,7 @@ class LeaderSearch:
 
     def _is_unbeatable(self) -> bool:
         best, levels = self.best, self._levels
-        return bool(best and not best.excess and best.loss - levels.floor <= 1e-15 * levels.scale(best.x, best.duals))
+        return bool(best and not best.excess and best.loss - levels.floor <= _EXACT * levels.scale(best.x, best.duals))
 
     def _improve(self, start: Response) -> None:
         size, seen, is_careful = len(self._levels.own), len(self.samples.found), self.responses.is_careful
