@@ -15,6 +15,7 @@ BENCHMARKS = (
     "minarchenko",
     "chernov",
     "stages",
+    "leaders",
     "discrete",
     "trust/run",
 )

@@ -15,12 +15,12 @@ from gamec.backends.stages.last_stage import SOLVED
 from gamec.backends.stages.lines import GAIN_ULPS, Tried
 from gamec.backends.stages.mpec.levels import Levels, has_joint_form
 from gamec.backends.stages.mpec.optimum import ENUMERATED, Optimum, enumerated, searched
-from gamec.backends.stages.order import Mover
+from gamec.backends.stages.order import DISTINCT, Mover
 from gamec.backends.stages.parametric import Pivoting
 from gamec.backends.stages.regimes import Regime
 from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.sizes import Sizes
-from gamec.backends.stages.subgames import ALLOWANCE, DISTINCT, Subgames
+from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.compiler.graph.rounding import EPSILON
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import overdue, seconds_left
@@ -222,7 +222,7 @@ class Examination:
             return self._in_haste and bool((tried.surplus > _CLEAR * sizes.whole + allowed(tried.z)).any())
 
         along = partial(scan.along_variables, tiers=trials.TIERS, allowed=allowed, is_enough=is_enough)
-        is_listed = subgames.has_few_moves(mover, self._most_cases)
+        is_listed = trials.has_few_moves(self._order, mover, self._most_cases)
         tried = along() if count and not is_listed else self._as_trials(scan, scan.paths)
         if self._order.is_discrete[mover.own].any():
             tried += self._in_each_case(mover, scan)
@@ -246,7 +246,7 @@ class Examination:
     def _in_each_case(self, mover: Mover, scan: Scan) -> Tried:
         """Newton's method may stop short of a kink, so the best cases are searched along their real variables too."""
         order, subgames = self._order, self._subgames
-        self._cases[mover] = tried = subgames.in_each_case(mover, scan, self._most_cases)
+        self._cases[mover] = tried = subgames.turns.in_each_case(mover, scan, self._most_cases)
         if not len(real := mover.own[~order.is_discrete[mover.own]]):
             scan.unsolved += list(tried.z[~tried.is_solved])
             return tried
@@ -259,7 +259,7 @@ class Examination:
         order, last_stage, tried = self._order, self._subgames.last_stage, self._cases.get(mover)
         if tried is None or order.is_lone(mover) or self._stage < order.last - 1:
             return False
-        if not self._subgames.has_few_moves(mover, self._most_cases):
+        if not trials.has_few_moves(self._order, mover, self._most_cases):
             return False
         paths = tried.z[tried.is_solved]
         return order.is_last_concave or (

@@ -20,6 +20,8 @@ from gamec.compiler.problem.program import SHARED, Program
 from gamec.dsl.array_types import Bools, Floats, Ints
 from gamec.grammar.errors import GameError
 
+SAME, DISTINCT = 1e-6, 1e-3  # in units, between two paths
+BLURRED = 1e-5  # in units: how well a search by values places a smooth peak
 NEGLIGIBLE = 1e-4  # of its length: a smaller value says nothing of a variable's size
 _DUST, _RUNAWAY = 1e-9, 1e15  # of a variable's usual size
 _LARGEST_MATRIX = 2500  # unknowns

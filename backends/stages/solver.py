@@ -14,9 +14,9 @@ from gamec.backends.stages import trials
 from gamec.backends.stages.certificate import Judge
 from gamec.backends.stages.lone_mover import solve_alone
 from gamec.backends.stages.mpec.levels import has_joint_form
-from gamec.backends.stages.order import Order
+from gamec.backends.stages.order import BLURRED, Order
 from gamec.backends.stages.start import path_after
-from gamec.backends.stages.subgames import ALLOWANCE, BLURRED, Subgames
+from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.dsl.array_types import Floats
 
 _RESTARTS = 3
@@ -101,7 +101,7 @@ class _Solver:
         for _ in range(_ROUNDS):
             subgames.measure_at(z)
             subgames.allow(ALLOWANCE / 2)
-            before, z = z, subgames.respond(0, z[None], depth, trials.TIERS - 1)[0].ravel()
+            before, z = z, subgames.turns.respond(0, z[None], depth, trials.TIERS - 1)[0].ravel()
             step = float(subgames.distance(z, before))
             shortest, idle = min(shortest, step), 0 if step < 0.9 * shortest else idle + 1
             if len(gone := np.flatnonzero((np.abs(z[first]) > farthest) & (farthest > 0))):
@@ -109,8 +109,8 @@ class _Solver:
                 self._run.notes.append(f"Best responses send {name} ever further; add a bound")
                 break
             subgames.allow(ALLOWANCE / 2)
-            (polished,), (is_stationary,) = subgames.polish(0, z[None], self._refused)
-            is_alone = subgames.is_one_line(0)
+            (polished,), (is_stationary,) = subgames.turns.polish(0, z[None], self._refused)
+            is_alone = subgames.turns.is_one_line(0)
             z = z if is_alone and subgames.differ(polished, z, BLURRED) else polished
             if not (is_stationary or is_alone or step <= _STILL):
                 yield self._iterate(z)

@@ -85,6 +85,11 @@ def choice_count(order: Order, mover: Mover) -> float:
     return float(np.prod(value_counts(order.problem, _chosen(order, mover))))
 
 
+def has_few_moves(order: Order, mover: Mover, most: int) -> bool:
+    is_discrete = order.is_discrete[mover.own]
+    return bool(len(is_discrete) and is_discrete.all() and choice_count(order, mover) <= most)
+
+
 def _chosen(order: Order, mover: Mover) -> Bools:
     return order.problem.is_discrete & np.isin(np.arange(order.problem.size), mover.own)
 

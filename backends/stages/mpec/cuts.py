@@ -9,8 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from gamec.backends.stages.mpec.levels import Levels
+from gamec.backends.stages.order import DISTINCT
 from gamec.backends.stages.outlook import Outlook, row_prices
-from gamec.backends.stages.subgames import ALLOWANCE, DISTINCT
+from gamec.backends.stages.subgames import ALLOWANCE
 from gamec.dsl.array_types import Floats
 
 

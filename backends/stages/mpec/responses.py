@@ -16,7 +16,8 @@ from gamec.backends.core.starts import central_point
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.stages.last_stage import SOLVED, STRICTER, LastStage
 from gamec.backends.stages.mpec.levels import Levels
-from gamec.backends.stages.subgames import ALLOWANCE, DISTINCT
+from gamec.backends.stages.order import DISTINCT
+from gamec.backends.stages.subgames import ALLOWANCE
 from gamec.dsl.array_types import Floats
 
 FAR = 1e12  # units: the leader goes no farther along a side that has no bound
@@ -153,7 +154,7 @@ class Responses:
         if response.certificate is None:
             settings = self.last_stage.strict if self.is_careful else self._run.settings
             response.certificate = self.last_stage.certify(response.x, response.duals, settings)
-            self.levels.subgames.learn_from(response.certificate)
+            self.levels.subgames.turns.learn_from(response.certificate)
         return response.is_certified
 
     def mended(self, response: Response) -> Iterator[Response]:

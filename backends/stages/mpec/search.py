@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import islice
 
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Run, Stop
-from gamec.backends.core.starts import central_point, restart_point
-from gamec.backends.stages.mpec.cuts import ValueCuts
+from gamec.backends.core.starts import restart_point
 from gamec.backends.stages.mpec.descent import descend, poll
 from gamec.backends.stages.mpec.levels import Levels
-from gamec.backends.stages.mpec.pieces import Scaled
 from gamec.backends.stages.mpec.responses import Care, Response, Responses
 from gamec.backends.stages.mpec.samples import Samples
+from gamec.backends.stages.mpec.walks import NEAR, Walks
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import seconds_left
 
@@ -24,13 +22,11 @@ _WALKED_AT_ONCE = 24  # larger games have so many kinks that it pays to pass ove
 _LARGE = 5000  # unknowns, beyond which the followers are not solved from fresh starts
 _STARTS = 8
 _SPOT_CHECKS, _SEARCHED_SPOTS = 6, 16  # samples that are certified; and that are searched, which is far quicker
-_NEAR, _EXACT = 1e-6, 1e-13  # of the leader's scale
+_EXACT = 1e-13  # of the leader's scale
 _RESERVE = 0.25  # of a time limit, left to the certificate once there is an optimum for it
 _LEAP_EVALUATIONS = 6000  # after which only the usual leaps are made
 _HOPS = 6  # for each start
 _FAILURES = 25  # after which leaps are a better use of the time than samples
-_PIECES_WALKED = 25
-_CUTS = 5  # for one piece
 _LESSONS = 2  # new starts for the search of the followers' moves, before every trial is certified instead
 
 
@@ -46,10 +42,7 @@ class LeaderSearch:
         self._rng = run.rng
         self.responses = Responses(levels, run, self._record, care)
         self.samples = Samples(levels, run.rng)
-        self._evaluations = 0  # of the joint problem
-        self._walked: set[bytes] = set()
-        self._refuted: set[bytes] = set()  # optima of pieces
-        self._has_cliffs = False  # the followers' answer jumps where no cut says so, and only polling finds the edge
+        self._walks = Walks(self.responses, self.samples, run.rng, self._check_time)
         self.count, self.has_optimum, self._has_rivals = 0, False, False
         self._unknowns = levels.system.size if levels.has_slopes else self._problem.size
 
@@ -92,7 +85,8 @@ class LeaderSearch:
                 self._explore([*seeds, *last], is_sampled, is_local)
                 return
             except _Misled:
-                self._walked, last = set(), [best.z] if (best := self.best) else []
+                self._walks.forget()
+            last = [best.z] if (best := self.best) else []
             lessons += responses.care == Care.SEARCH
             if is_sampled := responses.is_batched and 0 < lessons <= _LESSONS and bool(last):
                 self._search_best_again()
@@ -123,7 +117,8 @@ class LeaderSearch:
             if self._levels.has_slopes and self._unknowns <= _RELAXED and not is_local:
                 self._leave_the_samples(usual, given)
             self._finish()
-            self._break_ties()
+            if self._is_by_pieces:
+                self._walks.break_ties()
         if not self._certify_best(or_mislead=True):
             return
         self.has_optimum = True
@@ -133,13 +128,12 @@ class LeaderSearch:
         is_rough = self._is_rough()
         leaps = 2 * usual if is_rough else usual // 2
         for attempt in range(leaps if given is None else given):
-            if given is None and attempt >= usual // 2 and self._evaluations > _LEAP_EVALUATIONS:
+            if given is None and attempt >= usual // 2 and self._walks.evaluations > _LEAP_EVALUATIONS:
                 break
-            self._leap(attempt)
-        for attempt in range(
-            _HOPS * (usual if given is None else given) * (is_rough and not self.responses.is_careful)
-        ):
-            self._hop(2 ** (attempt % 4))
+            self._walks.leap(attempt)
+        hops = _HOPS * (usual if given is None else given) if is_rough and not self.responses.is_careful else 0
+        for attempt in range(hops):
+            self._walks.hop(2 ** (attempt % 4))
 
     def _mislead(self) -> None:
         if self.responses.care < Care.CERTIFICATE:
@@ -163,7 +157,7 @@ class LeaderSearch:
 
     def _mended(self, response: Response) -> Response | None:
         """A certified response that is all but the same to the leader."""
-        near = _NEAR * self._levels.scale(response.x, response.duals)
+        near = NEAR * self._levels.scale(response.x, response.duals)
         for mended in self.responses.mended(response):
             if not mended.excess and abs(mended.loss - response.loss) <= near:
                 return mended
@@ -243,7 +237,7 @@ class LeaderSearch:
 
     @property
     def _needs_polls(self) -> bool:
-        return self._has_cliffs or not self._is_by_pieces
+        return self._walks.has_cliffs or not self._is_by_pieces
 
     def _is_unbeatable(self) -> bool:
         best, levels = self.best, self._levels
@@ -258,91 +252,9 @@ class LeaderSearch:
         if size and (self._unknowns > _WALKED_AT_ONCE or not self._levels.has_slopes):
             descend(self.responses, start, 20 if is_careful else 40 + 10 * min(size, 30))
         if self._is_by_pieces:
-            self._walk(best())
+            self._walks.walk(best())
         if size and is_careful and self._needs_polls:
             poll(self.responses, best(), self._rng, 0.05, 8 + 4 * size)
-
-    def _scaled(self, z: Floats) -> Scaled:
-        system = self._levels.system
-        scale = self._levels.scale(z[: self._problem.size], z[system.duals])
-        return Scaled(system, z, self._levels.units, scale, self._on_evaluation)
-
-    def _on_evaluation(self) -> None:
-        self._evaluations += 1
-        self._check_time()
-
-    def _key(self, x: Floats) -> bytes:
-        return (np.round(x / self._levels.units, 6) + 0.0).tobytes()
-
-    def _best_on_piece(
-        self, scaled: Scaled, sides: Floats, rival: Response | None, steps: int = 100
-    ) -> Response | None:
-        """Where care makes each response dear, a point that seems no better than the rival is left untried."""
-        levels, responses, cuts, best = self._levels, self.responses, ValueCuts(self._levels), None
-        for _ in range(_CUTS):
-            z = levels.to_followers(scaled.best_on_piece(sides, steps, cuts=cuts))
-            if not responses.is_careful:
-                return responses.near(z)
-            hoped = responses.described(z)
-            if hoped is None or (rival and not hoped.rank < rival.rank):
-                break
-            if not cuts and (key := self._key(hoped.x) + sides.tobytes()) in self._refuted:
-                break
-            found = responses.near(z)
-            best = found if best is None or (found and found.rank < best.rank) else best
-            if found and not levels.subgames.differ(found.x, hoped.x):
-                return best
-            self._refuted.add(key)
-            if not (found and cuts.applies):
-                self._has_cliffs = True
-                break
-            cuts.add(responses.whole(found.z))
-            levels.subgames.remember(found.x)
-        else:
-            self._has_cliffs = True
-        return best
-
-    def _walk(self, here: Response) -> None:
-        """From piece to piece, for as long as one that touches the last optimum is better."""
-        walked: list[bytes] = []
-        for _ in range(_PIECES_WALKED):
-            if (key := self._key(here.x)) in self._walked:
-                return
-            self._walked.add(key)
-            scaled = self._scaled(self._levels.from_followers(here.z))
-            least = here.loss - 1e-12 * self._levels.scale(here.x, here.duals)
-            for sides in scaled.sides():
-                found = self._best_on_piece(scaled, sides, here)
-                if found and found.rank < (here.excess * (1 - 1e-3), least):
-                    here = found
-                    walked.append(sides.tobytes())
-                    break
-            else:
-                return
-            # SLSQP only creeps towards a point where the followers have no multipliers.
-            if walked.count(walked[-1]) > 1 and self.best is not here:
-                return
-
-    def _leap(self, attempt: int) -> None:
-        """Through points that are not equilibria, to pieces that no sample was on."""
-        best, problem = self.best, self._problem
-        x = central_point(problem) if attempt == 0 else restart_point(problem, self._rng, attempt)
-        z = best.z if best and attempt == 1 else np.concatenate([x, np.zeros(problem.rows)])
-        z = self._levels.from_followers(z)
-        for slack in (1.0, 1e-2, 1e-4, 1e-6):
-            z = self._scaled(z).best_when_relaxed(slack, 40)
-        scaled = self._scaled(z)
-        if found := self._best_on_piece(scaled, next(scaled.sides()), best):
-            self._walk(found)
-
-    def _hop(self, changes: int) -> None:
-        """To a piece that need not touch the best one: the followers' equilibria may lie on separate branches."""
-        if best := self.best:
-            scaled = self._scaled(self._levels.from_followers(best.z))
-            z = self._levels.to_followers(scaled.best_on_piece(scaled.other_sides(self._rng, changes), 25))
-            hoped = self.responses.described(z)
-            if hoped and hoped.rank < best.rank and (found := self.responses.near(z)) and found.rank < best.rank:
-                self._walk(found)
 
     def _finish(self) -> None:
         size, best = len(self._levels.own), self.best
@@ -354,17 +266,3 @@ class LeaderSearch:
             poll(self.responses, best, self._rng, 0.01, 60 + 60 * min(size, 4))
         if (polled := self.best) and polled.rank < best.rank and (self._is_by_pieces or not self.responses.is_careful):
             self._improve(polled)
-
-    def _break_ties(self) -> None:
-        """With the leader held. Where one choice alone leaves a follower indifferent, a joint step slides off it."""
-        levels, best = self._levels, self.best
-        if best is None or not self._is_by_pieces:
-            return
-        scaled = self._scaled(levels.from_followers(best.z))
-        least = best.excess, best.loss - _NEAR * levels.scale(best.x, best.duals)
-        for sides in islice(scaled.sides(), 2):
-            z = levels.to_followers(scaled.best_on_piece(sides, 25, held=levels.own))
-            hoped = self.responses.described(z)
-            if hoped and hoped.rank < least and (found := self.responses.near(z)) and found.rank < least:
-                self._walk(found)
-                return

@@ -308,3 +308,9 @@ def test_gains_match_a_fine_grid_on_random_wavy_games(seed):
     assert list(game.verify({"x0": point[0], "x1": point[1]}).gains.values()) == pytest.approx(gains(point), abs=1e-7)
     result = game.solve(options={"starts": 2})
     assert (max(gains([result["x0"], result["x1"]])) < 1e-9) == (result.status == "equilibrium")
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_move_whose_power_underflows_does_not_meet_the_row(power):
+    game = gamec.loads(f"player f {{ var y minimize y subject to y^{power} <= 0 }}")
+    assert game.verify({"y": 0}).status == "equilibrium"

@@ -123,3 +123,11 @@ def test_printed_digits_are_allowed_for():
     game = gamec.load(EXAMPLES / "stages" / "research.game")
     assert game.verify({"r": [0.952381] * 2, "q": [2.38095] * 2}).certificate == "proved"
     assert "in stage 2, firm[" in game.verify({"r": [0.952381] * 2, "q": [2.38095, 2.3]}).message
+
+
+def test_bidders_at_cost_gain_nothing_by_the_dispatchers_tolerance():
+    game = gamec.loads("""
+        leader plant[i in 1..2] { var bid[i] in [0, 90]  maximize (bid[i] - 30) * g[i] }
+        player grid { var g[1..2] in [0, 900]  minimize bid @ g  subject to sum(g) >= 500 }""")
+    assert game.verify({"bid": [30, 30], "g": [250, 250]}).status == "equilibrium"
+    assert "by moving bid[" in game.verify({"bid": [31, 31], "g": [250, 250]}).message

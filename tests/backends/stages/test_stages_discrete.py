@@ -114,3 +114,11 @@ def test_a_path_that_ignores_a_later_entrant_is_refused():
         maximize (90 - sum(q)) * q[i] - 600 * enters[i]  subject to q[i] <= 100 * enters[i] }""")
     assert list(game.solve()["enters"]) == [1, 1, 0, 0]
     assert game.verify({"enters": [0, 0, 1, 1], "q": [0, 0, 30, 30]}).status == "not_equilibrium"
+
+
+def test_an_entrant_who_would_just_break_even_stays_out():
+    # After 80 units, an entrant's best is 10 at a price of 10, which only covers its fixed cost.
+    game = gamec.loads("""player f[i in 1..3] {
+        var q[i] >= 0 stage i  maximize (100 - sum(q)) * q[i] - (if q[i] > 0 then 100 else 0) }""")
+    assert game.verify({"q": [80, 0, 0]}).status == "equilibrium"
+    assert game.verify({"q": [79.999, 0, 0]}).status == "not_equilibrium"

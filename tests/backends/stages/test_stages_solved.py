@@ -10,6 +10,9 @@ from helpers import EXAMPLES, ROOT, run_cli
 from pytest import approx
 
 import gamec
+from gamec.backends.stages.elimination import Elimination
+from gamec.backends.stages.implicit import Work
+from gamec.backends.stages.order import Order
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
 import stages as random_games  # noqa: E402
@@ -58,6 +61,21 @@ BY_HAND = {
         }""",
         {"c[1,1]": 1 / 2.6525},
     ),
+    "a fish war whose catches dwarf the start": (
+        """let s[t in 1..4] = if t == 1 then 1e4 else 100 * sqrt(s[t - 1] - sum(c[:, t - 1]))
+        player f[i in 1..2] {
+            var c[i, t in 1..3] >= 0 stage t
+            maximize sum(log(c[i, t]) for t in 1..3) + log(s[4])
+        }
+        let share = c[1, 1] / s[1]""",
+        {"share": 1 / (2 + 0.5 + 0.25 + 0.125)},
+    ),
+    "locations that must not cross, as they would at the start": (
+        """let share = (1 + a - b) / 2 + (q - p) / (2 * (1 - a - b))
+        player left { var a >= 0 stage 1  var p >= 0 stage 2  maximize p * share  subject to a + b <= 0.9 }
+        player right { var b >= 0 stage 1  var q >= 0 stage 2  maximize q * (1 - share)  subject to a + b <= 0.9 }""",
+        {"a": 0, "b": 0, "p": 1, "q": 1},
+    ),
     "a shared limit on the first stage": (
         INVEST % "(6 - sum(q) + r[i]) * q[i] - 1.5 * r[i]^2" + "shared lab: sum(r) <= 1",
         {"r[1]": 0.5, "r[2]": 0.5, "lab": 4 / 3 * 13 / 6 - 1.5},
@@ -86,6 +104,32 @@ def test_answers_by_hand(name):
     result = gamec.loads(text).solve()
     assert result.status == "equilibrium"
     assert {label: result[label] for label in expected} == approx(expected, abs=1e-7)
+
+
+def test_a_middle_mover_with_one_variable_on_a_kink_is_exact_in_the_other():
+    # A supplier who could sell directly at a cost of c. Where that is 75, the retailer keeps it out with 25 units.
+    result = gamec.loads("""
+        param c[1..2] = [75, 95]
+        let price[m in 1..2] = 100 - resold[m] - direct[m]
+        player supplier {
+            var w[1..2] >= 0 stage 1  var direct[1..2] >= 0 stage 3
+            maximize w @ resold + (price - c) @ direct
+        }
+        player retailer { var resold[1..2] >= 0 stage 2  maximize (price - w) @ resold }""").solve()
+    assert (result.status, result["w"], result["resold"]) == ("equilibrium", approx([62.5, 50]), approx([25, 25]))
+
+
+def test_an_elimination_that_resumes_from_a_like_regime_is_the_same():
+    problem, rng = gamec.load(EXAMPLES / "stages" / "feedback_duopoly.game")._problem, np.random.default_rng(0)
+    order = Order(problem)
+    resuming, held = Elimination(order, np.ones(order.size), Work()), np.zeros(order.size, dtype=bool)
+    for first, last_change in [(20, 59), (10, 40), (0, 25), (30, 45)]:
+        held = held ^ ((order.stage_of <= last_change) & (rng.random(order.size) < 0.2))
+        resumed = resuming.eliminated(first, held)
+        fresh = Elimination(order, np.ones(order.size), Work()).eliminated(first, held)
+        rows = order.stage_of >= first
+        assert resumed.reduced[rows] == approx(fresh.reduced[rows], abs=1e-10)
+        assert resumed.offset[rows] == approx(fresh.offset[rows], abs=1e-10)
 
 
 def test_leaders_who_deter_entry_together_stop_on_the_kink():
