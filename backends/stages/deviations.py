@@ -18,6 +18,7 @@ from gamec.backends.stages.mpec.optimum import ENUMERATED, Optimum, enumerated, 
 from gamec.backends.stages.order import DISTINCT, Mover
 from gamec.backends.stages.parametric import Pivoting
 from gamec.backends.stages.regimes import Regime
+from gamec.backends.stages.ridges import climb
 from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.sizes import Sizes
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
@@ -144,9 +145,11 @@ class Examination:
         if joint and joint.is_searched and mover in self._optima:
             self._subgames.allow(self._allowance * _SECOND_OPINION)
         if not is_settled and seconds_left(with_grace=False):
-            tried += self._tried(mover, scan, sizes, has_joint=is_needed)
+            tried += self._tried(mover, scan, sizes, has_joint=is_needed, has_cliffs=bool(joint and joint.has_cliffs))
         if joint and is_needed and not (joint.is_over or (tried.surplus > self._tol * sizes.whole).any()):
             joint = searched(joint, [self._z])
+            if joint.has_cliffs and not joint.stopped:
+                tried += self._along_ridges(scan)
         if joint and joint.interrupted and mover not in self._optima:
             raise KeyboardInterrupt
         hoped = self._judged(scan, joint)
@@ -164,7 +167,8 @@ class Examination:
             return None
         if scan.unsolved and not is_settled:
             unsolved = np.array(scan.unsolved)
-            found.unsolved = list(unsolved[~self._subgames.dead_ends(self._stage + 1, unsolved)])
+            is_open = ~self._subgames.dead_ends(self._stage + 1, unsolved) & ~sizes.are_unfelt(unsolved)
+            found.unsolved = list(unsolved[is_open])
         found.is_shallow = depth < self._subgames.depth_needed(self._stage + 1)
         if order.is_discrete[order.stage_of > self._stage + depth].any() and not order.is_opaque:
             return found if found.excess(self._tol) > 1 else None  # whole numbers that never reacted are no evidence
@@ -212,7 +216,7 @@ class Examination:
         elif joint.is_global and hoped is not None and np.isfinite(hoped.gain[0]):
             found.proof = None if found.unsolved else ENUMERATED
 
-    def _tried(self, mover: Mover, scan: Scan, sizes: Sizes, *, has_joint: bool) -> Tried:
+    def _tried(self, mover: Mover, scan: Scan, sizes: Sizes, *, has_joint: bool, has_cliffs: bool = False) -> Tried:
         subgames, count = self._subgames, len(mover.own)
 
         def allowed(z: Floats) -> Floats:
@@ -231,6 +235,8 @@ class Examination:
         if not is_listed and (count > 1 or (count and len(mover.rows))):
             starts = scan.scattered(_SCATTERED * min(count, _LOCAL_SEARCHES), self._rng)
             tried += starts
+            if not has_joint or has_cliffs:
+                tried += self._along_ridges(scan)
             if not subgames.work.is_over(subgames.limit):
                 tried += self._local_optima(mover, scan, tried)
         if self._order.is_lone(mover) and not has_joint and len(others := self._other_equilibria()):
@@ -242,6 +248,10 @@ class Examination:
                 if number < _OTHER_BRANCHES:
                     tried += along(hints=other[None])
         return tried
+
+    def _along_ridges(self, scan: Scan) -> Tried:
+        self._subgames.allow(self._allowance)
+        return self._as_trials(scan, climb(scan, crossings=1))
 
     def _in_each_case(self, mover: Mover, scan: Scan) -> Tried:
         """Newton's method may stop short of a kink, so the best cases are searched along their real variables too."""

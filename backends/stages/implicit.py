@@ -81,7 +81,7 @@ class Implicit:
         count, parts = max(1, int(_ENTRIES // (z.shape[1] * equations.breadth))), []
         for k in range(0, len(z), count):
             starts, held = z[k : k + count], mask[k : k + count]
-            starts = approach(equations, starts, held) if from_afar else starts
+            starts = approach(equations, starts, held, equations.spans) if from_afar else starts
             parts.append(newton.solve(equations, starts, held, is_first_guess=len(z) == 1))
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
@@ -94,6 +94,8 @@ class _Stage:
         longest = np.where(order.usual_sizes > 0, _LONGEST * order.usual_sizes, np.inf)
         self._all_lengths[:count] = np.minimum(self._all_lengths[:count], longest)
         self.lower, self.upper, self.lengths = order.lower[at], order.upper[at], self._all_lengths[at]
+        usual = np.pad(order.usual_sizes, (0, order.size - count))[at]
+        self.spans = np.clip(usual, self.lengths, _LONGEST * self.lengths)  # a path's own values may be small by chance
         self.is_discrete = order.is_discrete[at]
         self.aim, self.breadth = _AIM * noise_of(order, stage), len(at) + 1
         self.damping = 10 * _ROUGH_SPACING * (stage < order.last and len(at) > 1 and not len(order.rows(stage)))

@@ -1,6 +1,6 @@
 """An interior-point method with a fading proximal term, for many paths at once.
 
-It only brings each path near a solution, from starts where Newton's method is lost. While the proximal term outweighs
+It only brings each path near a solution, from starts where Newton's method is lost. As the proximal term outweighs
 any negative curvature the players move downhill, so it tends to their local optima and away from saddles.
 """
 
@@ -15,16 +15,16 @@ _STEPS = 24
 _INSIDE = 0.02  # units from a bound, at the start
 _FIRST_BARRIER, _FIRST_PULL = 1e-2, 0.3  # beside a row's terms
 _FADING, _LINGERING = 0.5, 0.85  # after a step that was nearly whole, and after one that was cut
+_MARGIN, _STEEPEST = 1.3, 1e12  # times a negative curvature; and the most that counts
 _TO_BOUNDARY = 0.97
 _LONGEST = 3.0  # units, or times the value
 
 
-def approach(equations: Equations, z: Floats, frozen: Bools | None = None) -> Floats:
+def approach(equations: Equations, z: Floats, frozen: Bools, lengths: Floats) -> Floats:
     """`frozen` marks unknowns that stay where they are."""
     at, z = equations.unknowns, z.copy()
-    held = np.broadcast_to(equations.is_discrete | (equations.lower == equations.upper), (len(z), len(at)))
-    held = held if frozen is None else held | frozen
-    units = np.minimum(np.maximum(np.abs(z[:, at]), equations.lengths), equations.upper - equations.lower)
+    held = frozen | equations.is_discrete | (equations.lower == equations.upper)
+    units = np.minimum(np.maximum(np.abs(z[:, at]), lengths), equations.upper - equations.lower)
     units = np.where(held, 1.0, units)
     lower, upper = np.where(held, -np.inf, equations.lower) / units, np.where(held, np.inf, equations.upper) / units
     v = last = np.clip(z[:, at] / units, lower + _INSIDE, upper - _INSIDE)
@@ -41,7 +41,8 @@ def approach(equations: Equations, z: Floats, frozen: Bools | None = None) -> Fl
             weights = 1 / np.maximum(np.abs(jacobian).sum(axis=2) + np.abs(field), 1e-300)
             weights = np.where(weights < 1e300, weights, 1.0)
         matrix = weights[:, :, None] * jacobian
-        matrix[:, np.arange(len(at)), np.arange(len(at))] += (presses / room).sum(axis=0) + _FIRST_PULL * fade
+        pull = _FIRST_PULL * fade + _convexifying(found.jacobian, np.where(held, 0.0, weights * units))
+        matrix[:, np.arange(len(at)), np.arange(len(at))] += (presses / room).sum(axis=0) + pull
         right = np.where(held, 0.0, (signs * barrier).sum(axis=0) - weights * field)
         step = np.nan_to_num(solve_linear(np.nan_to_num(matrix), right[:, :, None], held, np.ones(v.shape))[:, :, 0])
         change = barrier - presses * (1 + signs * step / room)
@@ -52,3 +53,11 @@ def approach(equations: Equations, z: Floats, frozen: Bools | None = None) -> Fl
         fade *= np.where(is_defined & (length > 0.5), _FADING, _LINGERING)
     z[:, at] = last * units
     return z
+
+
+def _convexifying(jacobian: Floats, scales: Floats) -> Floats:
+    """A proximal term that outweighs any negative curvature. The rows' slopes cancel from the symmetric part."""
+    roots = np.sqrt(scales)
+    symmetric = (jacobian + jacobian.transpose(0, 2, 1)) / 2 * roots[:, :, None] * roots[:, None, :]
+    least = np.linalg.eigvalsh(np.clip(np.nan_to_num(symmetric), -_STEEPEST, _STEEPEST))[:, :1]
+    return np.where(symmetric.any(axis=2), _MARGIN * np.maximum(-least, 0.0), 0.0)

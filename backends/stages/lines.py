@@ -16,6 +16,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 
 GAIN_ULPS = 64  # rounding errors that the later stages' solution may put into a gain
 _NARROWEST = 1e-15
+_AROUND = np.array([-3e-2, -1e-4, 1e-4, 3e-2])  # of an interval, from the place of a kink
 _ORDERED = 2000  # trials, up to which the slow solvers may get a share of them
 
 Allowed = Callable[[Floats], Floats]  # the gain that would pass, for each of these paths
@@ -164,12 +165,29 @@ class Lines:
         chosen = chosen[np.lexsort((-np.fmax(hope[chosen], -np.inf), -rank, line[chosen]))]
         return np.sort(chosen[np.arange(len(chosen)) - np.searchsorted(line[chosen], line[chosen]) < most])
 
-    def refine(self, most: int, at_switches: bool, is_wary: bool, allowed: Allowed | None, cost: float) -> bool:
+    def _aimed(self, chosen: Ints, values: Floats) -> Floats:
+        """A peak at a change of regime is near where the secants on either side meet, so most values go there."""
+        at = np.clip(chosen[:, None] + np.arange(-1, 3), 0, len(self._line) - 1)
+        x, gain, regime = self._value[at], self.tried.gain[at], self.tried.regime[at]
+        left, across, right = (np.diff(gain) / np.diff(x)).T
+        shares, is_switch = (across - right) / (left - right), np.diff(regime) != 0
+        is_kink = (
+            (left > 0) & (right < 0) & (shares >= 0) & (shares <= 1) & (is_switch == [False, True, False]).all(axis=1)
+        )
+        is_kink &= self._line[at[:, 0]] == self._line[at[:, 3]]
+        cluster = np.clip(shares[:, None] + _AROUND, 0.0, 1.0)
+        spread = np.tile(np.linspace(0, 1, values.shape[1] - len(_AROUND) + 2)[1:-1], (len(x), 1))
+        return np.where(is_kink[:, None], x[:, 1:2] + np.hstack([cluster, spread]) * (x[:, 2:3] - x[:, 1:2]), values)
+
+    def refine(
+        self, most: int, at_switches: bool, is_wary: bool, allowed: Allowed | None, cost: float, *, aims: bool
+    ) -> bool:
         """Tries values in the most promising intervals, and says whether there were any. `cost` is a trial's."""
         if not len(chosen := self._promising(most, at_switches, is_wary, allowed)):
             return False
         tried, line = self.tried, self._line
         values = trials.between(self._order, self._value[chosen], self._value[chosen + 1], cost)
+        values = self._aimed(chosen, values) if aims else values
         ends = np.repeat(chosen + (tried.surplus[chosen + 1] > tried.surplus[chosen]), values.shape[1])
         if (is_done := np.bincount(line[chosen], minlength=self.count)[line] == 0).any():
             self._retire(is_done)

@@ -19,6 +19,7 @@ _ROW_ULPS = 16
 _UNMOVED = 3e-14  # in units, for each unit moved: a reaction this small is what solving again leaves
 _MOST_BLUR = 1e-8  # in units, however far the move
 _ROUNDS = 20  # each cuts an interval to an eighth, so that a kink is found to rounding
+_AIMED_ROUNDS = 8  # after which a kink that has not been hit is taken for a cliff
 _SWITCH_ROUNDS, _ROUGH_ROUNDS = 3, 2
 
 
@@ -43,7 +44,7 @@ class Scan:
 
     def __init__(self, later: Later, mover: Mover, paths: Floats, depth: int, is_valid: Bools | None = None) -> None:
         self.order = order = later.order
-        self._later, self._mover, self._depth, self._work = later, mover, depth, later.work
+        self._later, self.mover, self._depth, self._work = later, mover, depth, later.work
         self._ledger = ledger = later.ledger(mover)
         self.paths, self.base = paths, ledger.at(paths, paths)
         self._noise = noise_of(order, mover.stage + 1)
@@ -52,6 +53,14 @@ class Scan:
         self.is_valid = is_defined & is_met if is_valid is None else is_valid
         self._excused = np.where(self.is_valid[:, None], self.base.excess, 0.0)
         self.unsolved: list[Floats] = []  # trials after which the later stages could not be solved
+
+    @property
+    def lengths(self) -> Floats:
+        return self._later.lengths
+
+    @property
+    def is_spent(self) -> bool:
+        return self._work.is_over(self._later.overtime)
 
     @property
     def _has_ties(self) -> bool:
@@ -66,14 +75,14 @@ class Scan:
     def judge(self, z: Floats, paths: Ints, is_solved: Bools, *, with_rows: bool = True) -> Tried:
         """Trials whose later stages are solved already, each against one of the paths."""
         base = self.paths[paths]
-        units, own = np.maximum(np.abs(base), self._later.lengths), self._mover.own
+        units, own = np.maximum(np.abs(base), self._later.lengths), self.mover.own
         leaps = np.divide(
             np.abs(z - base)[:, own], units[:, own], where=units[:, own] > 0, out=np.zeros((len(z), len(own)))
         )
         blur = units * np.minimum(_UNMOVED * leaps.max(axis=1, keepdims=True, initial=1.0), _MOST_BLUR)
         cleaned = np.where(np.abs(z - base) <= blur, base, z)
         cleaned = np.where((np.abs(cleaned) <= blur) & (cleaned != base), 0.0, cleaned)
-        cleaned = np.where(self.order.stage_of > self._mover.stage, cleaned, z)
+        cleaned = np.where(self.order.stage_of > self.mover.stage, cleaned, z)
         self._work.add(self._ledger.plan, len(z), times=4)
         account = self._ledger.at(cleaned, base)
         gain, errors = account.gain_over(self.base[paths])
@@ -86,15 +95,15 @@ class Scan:
     def attempt(self, z: Floats, paths: Ints, *, with_rows: bool = True) -> Tried:
         """z holds the moves, and a guess of the later stages."""
         found, is_solved = self._later.settle(
-            self._mover.stage + 1, trials.allowed(self.order, self._mover, z.copy()), self._depth
+            self.mover.stage + 1, trials.allowed(self.order, self.mover, z.copy()), self._depth
         )
         return self.judge(np.where(is_solved[:, None], found, z), paths, is_solved, with_rows=with_rows)
 
     def scattered(self, count: int, rng: np.random.Generator) -> Tried:
-        moves = trials.scattered(self.order, self._mover, self.paths, self._later.lengths, count, rng)
+        moves = trials.scattered(self.order, self.mover, self.paths, self._later.lengths, count, rng)
         paths = np.repeat(np.arange(len(self.paths)), count)
         z = self.paths[paths]
-        z[:, self._mover.own] = moves.reshape(len(z), -1)
+        z[:, self.mover.own] = moves.reshape(len(z), -1)
         return self.attempt(z, paths)
 
     def along_variables(
@@ -116,15 +125,15 @@ class Scan:
         gain, regime = np.where(self.is_valid, 0.0, np.nan), np.where(self.is_valid, self.base.regime, np.inf)
         origins = Tried(self.paths, gain, np.zeros(len(gain)), regime, np.ones(len(gain), dtype=bool))
         lines, limit, is_thorough = (
-            Lines(self.order, self._mover.own, origins, self.attempt),
+            Lines(self.order, self.mover.own, origins, self.attempt),
             self._later.limit,
             tiers > 1,
         )
         for tier in range(tiers):
             began = self._work.done
-            values = trials.ladder(self.order, self._mover, self.paths, self._later.lengths, tier)
+            values = trials.ladder(self.order, self.mover, self.paths, self._later.lengths, tier)
             if also is not None:
-                values = np.concatenate([values, also[:, self._mover.own, None]], axis=2)
+                values = np.concatenate([values, also[:, self.mover.own, None]], axis=2)
             lines.add_ladder(values.reshape(lines.count, -1), self.paths if hints is None else hints)
             if is_enough(lines.tried):
                 is_rough, is_thorough = True, False
@@ -132,13 +141,15 @@ class Scan:
                 break
         if is_thorough:
             lines.retry_unsolved(lambda: not self._work.is_over(limit))
-        cost = self._later.trials_within(self._mover.stage + 1, self._depth)
+        cost = self._later.trials_within(self.mover.stage + 1, self._depth)
         for turn in range(_ROUGH_ROUNDS if is_rough else _ROUNDS):
             is_seeking = is_thorough and not self._work.is_over(limit)
-            if is_thorough and turn >= (1 if allowed else _SWITCH_ROUNDS) and self._work.is_over(self._later.overtime):
+            if is_thorough and turn >= (1 if allowed else _SWITCH_ROUNDS) and self.is_spent:
                 break
             at_switches = turn < (1 if not is_seeking else _ROUNDS if self._has_ties else _SWITCH_ROUNDS)
-            if not lines.refine(6 if is_seeking else 2, at_switches, is_seeking, allowed, cost):
+            if not lines.refine(
+                6 if is_seeking else 2, at_switches, is_seeking, allowed, cost, aims=turn < _AIMED_ROUNDS
+            ):
                 break
         best = lines.best()
         self.unsolved += list(np.concatenate(lines.unsolved)) if is_thorough else []

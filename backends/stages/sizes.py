@@ -9,11 +9,11 @@ from gamec.backends.stages.last_stage import SOLVED
 from gamec.backends.stages.lines import Tried
 from gamec.backends.stages.order import NEGLIGIBLE, Mover, Order
 from gamec.backends.stages.scan import Scan
-from gamec.dsl.array_types import Floats, Ints
+from gamec.dsl.array_types import Bools, Floats, Ints
 
 _IN_SIGHT = 1e-3  # of a variable's length: the model's unit excuses no longer move
 _MOVED = 1e-6  # of the move's longest part, in units: a variable that moves less does not earn the gain
-_UNFELT = 1e-9  # units: the later stages' tolerance may excuse them from reacting to so short a move
+_UNFELT = 1e-9  # units
 _NEAR, _STEEPEST = 1e-2, 1e5  # where a payoff grows ten times faster than a parabola, a nearer change is the guide
 _RESIDUE = 1e-22  # of the sizes: what the later stages' error leaves of a sum of squares that is 0
 _INWARDS = np.array([0.9, 0.7, 0.5, 0.3, *10.0 ** -np.arange(1, 31)])
@@ -29,10 +29,8 @@ class Sizes:
     def __init__(self, order: Order, mover: Mover, scan: Scan, lengths: Floats) -> None:
         self._order, self._mover, self._scan, own = order, mover, scan, mover.own
         self._x, width = scan.paths[0, own], (order.upper - order.lower)[own]
-        shares = np.where(
-            order.stage_of > mover.stage, _MOVED, _UNFELT if order.problem.program.is_continuous else SOLVED
-        )
-        self._resolution = (shares * np.maximum(np.abs(scan.paths), lengths))[:, : order.problem.size]
+        resolution = _UNFELT if order.problem.program.is_continuous else SOLVED
+        self._resolution = resolution * np.maximum(np.abs(self._x), lengths[own])
         self._lengths = np.where(np.abs(self._x) <= NEGLIGIBLE * lengths[own], lengths[own], 0.0)
         value = np.minimum(np.abs(self._x), width)
         units = np.stack([value, self._lengths, _NEAR * value]) * ~order.is_discrete[own]
@@ -71,10 +69,12 @@ class Sizes:
         shares = np.minimum(
             1.0, relative / np.maximum(_MOVED * relative.max(axis=1, keepdims=True, initial=0.0), 1e-300)
         )
-        # The same move with the later stages solved once more gains only by their error.
-        size = self._order.problem.size
-        is_same = (np.abs(z - self._scan.paths)[:, :size] <= self._resolution).all(axis=1)
-        return np.where(is_same, max(self.whole, self._by_steeper_side), (sizes * shares).sum(axis=1))
+        found = (sizes * shares).sum(axis=1)
+        return np.where(self.are_unfelt(z), max(self.whole, self._by_steeper_side), found)
+
+    def are_unfelt(self, z: Floats) -> Bools:
+        """Moves so short that the later stages' tolerance may excuse them from reacting."""
+        return np.asarray((np.abs(z[:, self._mover.own] - self._x) <= self._resolution).all(axis=1))
 
     def levelling_off(self) -> int | None:
         """A variable along whose open side the payoff creeps up to a limit, with no kink at which it gets there."""

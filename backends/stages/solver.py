@@ -109,7 +109,7 @@ class _Solver:
                 self._run.notes.append(f"Best responses send {name} ever further; add a bound")
                 break
             subgames.allow(ALLOWANCE / 2)
-            (polished,), (is_stationary,) = subgames.turns.polish(0, z[None], self._refused)
+            (polished,), (is_stationary,) = subgames.turns.polish(0, z[None], self._refused, depth)
             is_alone = subgames.turns.is_one_line(0)
             z = z if is_alone and subgames.differ(polished, z, BLURRED) else polished
             if not (is_stationary or is_alone or step <= _STILL):

@@ -128,8 +128,10 @@ class Subgames:
         order = self.order
         self._implicit = self._implicit or Implicit(order, self.lengths, self.work)
         found, is_solved = self._implicit.solve(stage, z, frozen, from_afar=from_afar)
-        if not order.problem.program.is_continuous:  # what rounding leaves of a 0 would pay a fixed cost
-            is_dust = (np.abs(found) <= _DUST * self.lengths) & (order.lower == 0) & (order.stage_of >= stage)
+        # What rounding leaves of a 0 would pay a fixed cost, or break a row such as y <= 3 * x.
+        if not order.problem.program.is_continuous or len(order.rows(stage)):
+            is_dust = (np.abs(found) <= _DUST * self.lengths) & (order.lower <= 0) & (order.upper >= 0)
+            is_dust &= order.stage_of >= stage
             found = np.where(is_dust & (found != z), 0.0, found)
         return found, is_solved
 

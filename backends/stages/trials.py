@@ -12,6 +12,7 @@ TIERS = 3
 _NEAR = 1e-7  # of a unit: so short a move shows the slope, and loses nothing to curvature
 # A unit may be mere dust if it is so far below the variable's usual size, or so many decades from 1.
 _FOREIGN, _DECADES = 1e-9, 12
+_SMALL, _USUAL = 0.03, np.array([0.3, 1.0, 3.0])  # of that size: a smaller unit, and the distances that it then adds
 _BETWEEN, _MOST_BETWEEN = 7, 63  # values put into a promising interval
 _BATCH = 1000  # entries of paths: so many are solved in about the time that one path takes
 
@@ -39,6 +40,8 @@ def ladder(order: Order, mover: Mover, x: Floats, lengths: Floats, tier: int) ->
     is_foreign |= ~(np.abs(np.log10(units[:, :, 0])) <= _DECADES)
     units, anchor = np.where(units > 0, units, 1.0), np.clip(0.0, lower, upper)
     distances = units * _DISTANCES[tier]
+    if not tier and (is_small := _SMALL * (usual := order.usual_sizes[mover.own, None]) > units).any():
+        distances = np.concatenate([distances, is_small * usual * _USUAL], axis=2)
     if tier and is_foreign.any():
         absolute = _WITHOUT_UNIT[tier - 1 :: 2]
         distances = np.concatenate([distances, np.broadcast_to(absolute, (*is_foreign.shape, len(absolute)))], axis=2)

@@ -14,6 +14,7 @@ from gamec.backends.core.verdict import Certificate
 from gamec.backends.stages.lines import Tried
 from gamec.backends.stages.order import BLURRED, SAME, Mover
 from gamec.backends.stages.outlook import Ledger
+from gamec.backends.stages.ridges import climb
 from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.trials import choices, has_few_moves
 from gamec.dsl.array_types import Bools, Floats, Ints
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 NESTED_CASES = 64  # choices of a mover's discrete variables that are all tried within a subgame
 _ROUNDS, _SMOOTH_ROUNDS = 12, 4
 _SCATTERED = 12  # moves for each variable, of a mover who has several
-_LESSONS = 6
+_LESSONS, _LIKE = 6, 1e-2  # that are kept; and in units, how near two may be
 _FRESH_STARTS, _FRESH_PATHS = 16, 400  # of a mover in the last stage: for one path, and for all together
 _LEAP = 1e3  # units
 _SPREAD = 3  # units, of fresh starts along an open side
@@ -41,12 +42,14 @@ class Turns:
             self.remember(certificate.deviation)
 
     def remember(self, x: Floats) -> None:
-        self._lessons.append(x)
+        if all(self._later.differ(np.where(self.order.is_early, x, old), x, _LIKE) for old in self._lessons):
+            self._lessons.append(x)
 
     def play(self, stage: int, z: Floats, is_stationary: Bools, depth: int, guess: Floats) -> tuple[Floats, Bools]:
         """Until nobody moves. Gives the paths, and where they are equilibria."""
         is_solved, live = np.zeros(len(z), dtype=bool), np.arange(len(z))
         seen = [np.where(is_stationary[:, None], z, np.nan)]
+        has_ridges = any(len(mover.own) > 1 for mover in self.order.movers(stage))
         tiers = 1 + (len(z) == 1 and not self.order.is_one_leader)
         for turn in range(_SMOOTH_ROUNDS if self._is_smooth(stage) else _ROUNDS):
             before = z[live]
@@ -64,10 +67,11 @@ class Turns:
             # A later stage that went elsewhere leaves this one's conditions to be met again.
             z[live], is_going = after, ~is_still | (is_valid & ~is_solved[live] & self._later.differ(after, before))
             # Values place a smooth peak to half the digits, and an earlier mover would gain by the other half.
-            is_going |= is_solved[live] & ~is_exact & (not turn and len(self.order.variables(stage)) > 1)
+            is_rough = is_solved[live] & ~is_exact & (not turn and len(self.order.variables(stage)) > 1)
+            is_going, is_solved[live] = is_going | is_rough, is_solved[live] & ~(is_rough & has_ridges)
             if not len(live := live[is_going]) or self._later.work.is_over(self._later.overtime):
                 break
-            z[live], is_stationary[live] = self.polish(stage, z[live], [old[live] for old in seen])
+            z[live], is_stationary[live] = self.polish(stage, z[live], [old[live] for old in seen], depth)
             seen.append(np.where(is_stationary[:, None], z, np.nan))
         return z, is_solved
 
@@ -129,7 +133,11 @@ class Turns:
         if not starts.size:
             return []
         numbers, z = np.repeat(np.arange(len(paths)), starts.shape[1]), starts.reshape(-1, self.order.size)
-        return [scan.attempt(self._alone(mover, z, from_afar=True) if count else z, numbers)]
+        if len(z) > 2 * _FRESH_PATHS:
+            return [scan.attempt(z, numbers)]
+        rows = mover.rows[~self.order.problem.program.is_priced[mover.rows]]
+        z[:, self.order.problem.size + rows] = 0.0  # those of the present peak would pull every start back
+        return [scan.attempt(self._alone(mover, z, from_afar=True), numbers)]
 
     def _alone(self, mover: Mover, z: Floats, *, from_afar: bool = False) -> Floats:
         """With the mover at a stationary point, where one is found, and its rivals held."""
@@ -148,6 +156,7 @@ class Turns:
         """For each path, so many with these variables drawn anew. Half are in corners, as equilibria often are."""
         lower, upper = self.order.lower[at], self.order.upper[at]
         units = np.maximum(np.abs(z), self._later.lengths)[:, None, at]
+        units = np.maximum(units, (np.arange(count)[:, None] % 4 < 3) * self.order.usual_sizes[at])
         low = np.where(np.isfinite(lower), lower, z[:, None, at] - _SPREAD * units)
         high = np.where(np.isfinite(upper), upper, z[:, None, at] + _SPREAD * units)
         shares = self._rng.random((count, len(at)))
@@ -161,10 +170,11 @@ class Turns:
         nobody = Mover(stage, 0, np.empty(0, dtype=np.intp), self.order.rows(stage))
         return Ledger(self.order, nobody).at(z, z).meets_rows(1e3)
 
-    def polish(self, stage: int, z: Floats, refuted: list[Floats]) -> tuple[Floats, Bools]:
+    def polish(self, stage: int, z: Floats, refuted: list[Floats], depth: int) -> tuple[Floats, Bools]:
         """Newton's method after best responses, and where it was taken. It must not lead back to a refuted point.
 
-        Failing that, the variables that are on kinks stay while the others meet their conditions.
+        Failing that, the variables that are on kinks stay while the others meet their conditions, and then each mover
+        follows the ridge that it may be on.
         """
         found, is_taken = self._later.stationary(stage, z)
         for old in refuted:
@@ -180,6 +190,8 @@ class Turns:
             if (is_partly := frozen[:, at].any(axis=1) & ~frozen[:, at].all(axis=1)).any():
                 found, is_found = self._later.stationary(stage, z[rest[is_partly]], frozen[is_partly])
                 z[rest[is_partly][is_found]] = found[is_found]
+            for mover in (mover for mover in self.order.movers(stage) if len(mover.own) > 1):
+                z[rest] = climb(Scan(self._later, mover, z[rest], depth - 1), crossings=int(len(z) == 1))
         return z, is_taken
 
     def _on_kinks(self, stage: int, z: Floats) -> Bools:

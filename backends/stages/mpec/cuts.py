@@ -30,6 +30,14 @@ class ValueCuts:
         return len(self._peaks)
 
     def add(self, peak: Floats) -> None:
+        """A search by values leaves a peak on a row without its multiplier."""
+        subgames, last = self._levels.subgames, self._order.last
+        subgames.allow(ALLOWANCE)
+        for from_afar in (False, True) if subgames.takes_batches else ():
+            (found,), (is_solved,) = subgames.by_newton(last, peak[None], from_afar=from_afar)
+            if is_solved and not subgames.differ(found, peak, DISTINCT):
+                peak = found
+                break
         self._peaks, self._followed = np.vstack([self._peaks, peak]), None
 
     def _points(self, z: Floats) -> Floats:

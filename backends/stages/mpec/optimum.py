@@ -40,6 +40,7 @@ class Optimum:
     failure: tuple[Status, str] | None = None  # a status, and the evidence that there is no optimum
     stopped: str | None = None
     interrupted: bool = False
+    has_cliffs: bool = False  # the joint search may have stopped on an edge that it cannot follow
     care: Care = Care.NEWTON  # that the followers turned out to need
     count: int = 0  # of solves of the followers' game
 
@@ -73,7 +74,11 @@ def searched(known: Optimum, seeds: Sequence[Floats], *, is_local: bool = False)
     except KeyboardInterrupt:
         found.stopped, found.interrupted = "it was interrupted", True
     found.best, found.nearest = search.best_certified(0), search.best
-    found.count, found.care = search.count, search.responses.care
+    found.count, found.care, found.has_cliffs = (
+        search.count,
+        search.responses.care,
+        search.needs_polls or known.has_cliffs,
+    )
     with suppress(OutOfTime), uncut():
         found.best = search.best_certified(1 if found.stopped else 8)
     if is_local and known.best and not (found.best and found.best.rank <= known.best.rank):

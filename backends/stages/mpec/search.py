@@ -79,31 +79,23 @@ class LeaderSearch:
 
     def explore(self, seeds: Sequence[Floats], *, is_local: bool = False) -> None:
         """`seeds` are points of z to look at first, and all that a local search looks at."""
-        responses, lessons, last, is_sampled = self.responses, 0, list[Floats](), is_local
+        responses, lessons, last = self.responses, 0, list[Floats]()
         while True:
             try:
-                self._explore([*seeds, *last], is_sampled, is_local)
+                self._explore([*seeds, *last], is_local)
                 return
             except _Misled:
                 self._walks.forget()
-            last = [best.z] if (best := self.best) else []
             lessons += responses.care == Care.SEARCH
-            if is_sampled := responses.is_batched and 0 < lessons <= _LESSONS and bool(last):
-                self._search_best_again()
-            else:
-                responses.care, is_sampled = Care(responses.care + 1), is_local
-                self.samples.found = [response for response in self.samples.found if response.is_certified]
+            if not (responses.is_batched and 0 < lessons <= _LESSONS):
+                responses.care = Care(responses.care + 1)
+            last = [best.z] if (best := self.best) else []
+            self.samples.found = [response for response in self.samples.found if response.is_certified]
 
-    def _search_best_again(self) -> None:
-        """A large batch is searched in haste, and its best samples are the likeliest to have profited from that."""
-        ranked = [r for r in self.samples.ranked if not r.is_certified][:_SEARCHED_SPOTS]
-        self.samples.found = [response for response in self.samples.found if response not in ranked]
-        self.responses.to_each([(response.x, response) for response in ranked])
-
-    def _explore(self, seeds: Sequence[Floats], is_sampled: bool, is_local: bool) -> None:
+    def _explore(self, seeds: Sequence[Floats], is_local: bool) -> None:
         for z in seeds:
             self.responses.near(z)
-        if not (self.best and (is_sampled or self._is_unbeatable())):
+        if not (self.best and (is_local or self._is_unbeatable())):
             self._sample()
         given = self._run.options.get("starts")
         usual = 3 if self.responses.is_careful or self._unknowns > _LARGE else _STARTS
@@ -236,7 +228,7 @@ class LeaderSearch:
         return self._levels.has_slopes and self._unknowns <= FULL_SPACE
 
     @property
-    def _needs_polls(self) -> bool:
+    def needs_polls(self) -> bool:
         return self._walks.has_cliffs or not self._is_by_pieces
 
     def _is_unbeatable(self) -> bool:
@@ -253,14 +245,14 @@ class LeaderSearch:
             descend(self.responses, start, 20 if is_careful else 40 + 10 * min(size, 30))
         if self._is_by_pieces:
             self._walks.walk(best())
-        if size and is_careful and self._needs_polls:
+        if size and is_careful and self.needs_polls:
             poll(self.responses, best(), self._rng, 0.05, 8 + 4 * size)
 
     def _finish(self) -> None:
         size, best = len(self._levels.own), self.best
         if best is None or not size:
             return
-        if not self._needs_polls:
+        if not self.needs_polls:
             poll(self.responses, best, self._rng, 0.1, 8 + 4 * min(size, 10))
         else:
             poll(self.responses, best, self._rng, 0.01, 60 + 60 * min(size, 4))

@@ -33,7 +33,7 @@ class Walks:
         self.has_cliffs = False  # the followers' answer jumps where no cut says so, and only polling finds the edge
 
     def forget(self) -> None:
-        self._walked.clear()
+        self._walked, self._refuted, self.has_cliffs = set(), set(), False
 
     def _scaled(self, z: Floats) -> Scaled:
         system = self._levels.system
