@@ -251,7 +251,7 @@ class Examination:
 
     def _along_ridges(self, scan: Scan) -> Tried:
         self._subgames.allow(self._allowance)
-        return self._as_trials(scan, climb(scan, crossings=1))
+        return self._as_trials(scan, climb(scan))
 
     def _in_each_case(self, mover: Mover, scan: Scan) -> Tried:
         """Newton's method may stop short of a kink, so the best cases are searched along their real variables too."""

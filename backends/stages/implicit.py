@@ -96,7 +96,7 @@ class _Stage:
         self.lower, self.upper, self.lengths = order.lower[at], order.upper[at], self._all_lengths[at]
         usual = np.pad(order.usual_sizes, (0, order.size - count))[at]
         self.spans = np.clip(usual, self.lengths, _LONGEST * self.lengths)  # a path's own values may be small by chance
-        self.is_discrete = order.is_discrete[at]
+        self.is_discrete, self.is_multiplier = order.is_discrete[at], (at >= count) & (at < order.known)
         self.aim, self.breadth = _AIM * noise_of(order, stage), len(at) + 1
         self.damping = 10 * _ROUGH_SPACING * (stage < order.last and len(at) > 1 and not len(order.rows(stage)))
         self.patience = _PATIENCE[stage < order.last]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gamec.backends.stages.newton import Equations, solve_linear
+from gamec.backends.stages.newton import Equations, solve_linear, units_at
 from gamec.dsl.array_types import Bools, Floats
 
 _STEPS = 24
@@ -24,7 +24,9 @@ def approach(equations: Equations, z: Floats, frozen: Bools, lengths: Floats) ->
     """`frozen` marks unknowns that stay where they are."""
     at, z = equations.unknowns, z.copy()
     held = frozen | equations.is_discrete | (equations.lower == equations.upper)
-    units = np.minimum(np.maximum(np.abs(z[:, at]), lengths), equations.upper - equations.lower)
+    units = np.minimum(
+        units_at(equations, z[:, at], equations.linearised(z), lengths), equations.upper - equations.lower
+    )
     units = np.where(held, 1.0, units)
     lower, upper = np.where(held, -np.inf, equations.lower) / units, np.where(held, np.inf, equations.upper) / units
     v = last = np.clip(z[:, at] / units, lower + _INSIDE, upper - _INSIDE)

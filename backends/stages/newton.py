@@ -14,6 +14,7 @@ _SLACK = 1e4  # times the aim: a residual that will not fall further still count
 _FROM_AFAR = 5  # times the patience: a start that is off by magnitudes closes in by one factor a step
 _PROGRESS = 0.7  # of the residual: at a quartic's optimum Newton's method leaves two thirds in each step
 _SHORT = 0.1  # of a unit: after a longer step the scaling is out of date
+_DWARFING = 10.0
 _HUGE = 1e150
 
 
@@ -31,6 +32,7 @@ class Equations(Protocol):
     upper: Floats
     lengths: Floats
     is_discrete: Bools
+    is_multiplier: Bools
     aim: float  # the scaled residual that rounding leaves
     patience: int  # steps that hardly cut the residual, scaled anew: along a tail it falls only with its terms
 
@@ -86,6 +88,20 @@ def _norms(residuals: Floats) -> Floats:
     return np.where(np.isnan(norms), np.inf, norms)
 
 
+def units_at(equations: Equations, v: Floats, found: Linearisation, lengths: Floats) -> Floats:
+    """A multiplier's length may come from a path on which it explodes. Here it must not dwarf every slope it enters."""
+    units, is_multiplier = np.maximum(np.abs(v), lengths), equations.is_multiplier
+    if is_multiplier.any():
+        slopes = np.abs(found.jacobian[:, ~is_multiplier])
+        terms = slopes @ np.where(is_multiplier, np.abs(v), units)[:, :, None]
+        terms += np.abs(found.field[:, ~is_multiplier, None])
+        felt = np.fmax.reduce(np.where(slopes > 0, terms / slopes, 0.0), axis=1, initial=0.0)
+        units = np.where(
+            is_multiplier & (felt > 0), np.maximum(np.abs(v), np.minimum(lengths, _DWARFING * felt)), units
+        )
+    return units
+
+
 def solve(
     equations: Equations, z: Floats, frozen: Bools | None = None, *, is_first_guess: bool = False
 ) -> tuple[Floats, Bools]:
@@ -100,7 +116,7 @@ def solve(
     least, patience = errors.copy(), equations.patience * (_FROM_AFAR if is_first_guess else 1)
     while len(live) and equations.may_go_on():
         v, found = z[live][:, at], equations.linearised(z[live])
-        units = np.maximum(np.abs(v), equations.lengths)
+        units = units_at(equations, v, found, equations.lengths)
         sizes = (np.abs(found.jacobian) * units[:, None, :]).sum(axis=2) + np.minimum(np.abs(found.field), _HUGE)
         scaled = _Scaled(lower[live], upper[live], units, 1 / np.maximum(sizes, 1e-300))
         residual, held = scaled.residual(v, found.field)

@@ -201,6 +201,8 @@ class Order:
             units = with_lengths(game, x, duals, measure(game, x, duals, game.constraints(x, duals)), 1.0).units
             lengths[:count] = np.where(units > 0, units, lengths[:count])
         lengths[:count] = np.where(lengths[:count] > 0, lengths[:count], np.where(np.isinf(width), np.abs(x), width))
+        is_crushed = (lengths[:count] < _DUST * self.usual_sizes) & (x == 0) & ~self.is_early  # by a vast multiplier
+        lengths[:count][is_crushed] = self.usual_sizes[is_crushed]
         if self.is_discrete.any():
             steps = np.maximum(self.problem.neighbour(x, 1) - x, x - self.problem.neighbour(x, -1))
             lengths[:count] = np.fmax(lengths[:count], steps)

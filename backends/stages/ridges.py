@@ -20,6 +20,9 @@ _RADII = np.array([1e-3, 1e-4])  # in units
 _KINKED = 0.03  # the ratio of the second differences at those radii: 0.01 on a parabola, and 0.1 on a kink
 _SHARES = np.array([1.0, 0.3, 0.03])  # of a step
 _STEPS, _LONGEST, _LAST = 10, 1.0, 1e-5  # steps; and in units, the longest and one that needs no other
+_BALLS, _NUDGE = np.array([1e-4, 1e-6]), 1e-2  # radii in units, to sample slopes in; and of a radius, to take one
+_SAMPLES, _CROSSING_STEPS, _NNLS_STEPS = 12, 30, 10_000  # slopes for each variable; and the limits on steps
+_LENGTHS = np.geomspace(1e-7, 1, 36)  # in units
 _MOST_VARIABLES, _MOST_PIVOTS = 12, 4
 
 
@@ -53,8 +56,8 @@ class _Differences(NamedTuple):
     is_pulling: Bools  # its move makes a pivot move
 
 
-def climb(scan: Scan, *, crossings: int = 0) -> Floats:
-    """The scan's paths, each moved along its ridge if it is on one. So many further ridges may cross that one."""
+def climb(scan: Scan) -> Floats:
+    """The scan's paths, each moved along its ridge if it is on one."""
     mover, z = scan.mover, scan.paths.copy()
     free = mover.own[~scan.order.is_discrete[mover.own]]
     if not 1 < len(free) <= _MOST_VARIABLES:
@@ -62,17 +65,46 @@ def climb(scan: Scan, *, crossings: int = 0) -> Floats:
     found = _differences(scan, free, with_pairs=False)
     is_pivot = found.is_kinked & found.is_inside & (found.is_kinked.sum(axis=1, keepdims=True) > 1)
     is_pivot &= scan.is_valid[:, None]
+    may_cross = False
     for k in np.flatnonzero(is_pivot.any(axis=0))[:_MOST_PIVOTS].tolist():
         if not len(at := np.flatnonzero(is_pivot[:, k])):
             continue
         others = replace(mover, own=np.delete(free, k))
         ridge = _OnRidge(scan.from_paths(z[at], others), replace(mover, own=free[[k]]))
         z[at], is_pulling = _newton(ridge)
-        # Pivots on the same ridge have nothing to add, unless another one crosses it.
+        # Other pivots on the same ridge have nothing to add.
         is_pivot[np.ix_(at, np.delete(np.arange(len(free)), k))] &= ~is_pulling
-        if crossings and is_pulling.any():
-            z[at] = climb(ridge.from_paths(z[at], others), crossings=crossings - 1)
-    return z
+        may_cross |= bool(is_pulling.any())
+    return _along_crossing(scan.from_paths(z, mover), free) if may_cross and len(z) == 1 and len(free) > 2 else z
+
+
+def _along_crossing(scan: Scan, free: Ints) -> Floats:
+    """Where ridges cross, by gradient sampling (Burke, Lewis and Overton). It follows kinks, but no cliff."""
+    rng, count = np.random.default_rng(0), len(free)
+    for _ in range(_CROSSING_STEPS):
+        x, points = scan.paths[0, free], rng.uniform(-1, 1, (len(_BALLS), _SAMPLES * count, 1, count))
+        sides = 1.0 * (x == scan.order.lower[free]) - (x == scan.order.upper[free])
+        points = np.where(sides, sides * (np.abs(points) + 2 * _NUDGE), points) + _NUDGE * np.eye(count + 1, count, -1)
+        gains = _moved(scan, free, (_BALLS[:, None, None, None] * points).reshape(-1, count)).gain
+        gains = gains.reshape(points.shape[:-1])
+        ways = [_steepest_ascent(ball[:, 1:] - ball[:, :1], sides) for ball in gains]
+        tried = _moved(scan, free, np.vstack([np.outer(_LENGTHS, way) for way in ways]))
+        best = int(np.argmax(tried.surplus))
+        if not tried.surplus[best] > 0 or (scan := scan.from_paths(tried.z[[best]], scan.mover)).is_spent:
+            break
+    return scan.paths
+
+
+def _steepest_ascent(slopes: Floats, sides: Floats) -> Floats:
+    """The direction of the shortest vector in the slopes' convex hull, with the bounds' normals."""
+    from scipy.optimize import nnls
+
+    if not (slopes := slopes[np.isfinite(slopes).all(axis=1)]).any():
+        return np.zeros(len(sides))
+    vectors = np.vstack([slopes / np.abs(slopes).max(), np.diag(sides)]).T
+    is_slope = np.arange(vectors.shape[1]) < len(slopes)
+    way: Floats = vectors @ nnls(np.vstack([vectors, is_slope]), np.eye(len(sides) + 1)[-1], maxiter=_NNLS_STEPS)[0]
+    return way / max(float(np.abs(way).max()), 1e-300)
 
 
 def _units(scan: Scan, free: Ints) -> Floats:

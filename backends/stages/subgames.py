@@ -117,7 +117,8 @@ class Subgames:
         if stage == order.last and (order.is_opaque or (size > _DENSE and len(z) > 1) or size > _DENSE_FEW):
             return self._one_by_one(z, np.zeros(len(z), dtype=bool), is_only_way=True)
         if self.elimination and len(z):
-            return self.elimination.solve(stage, z, frozen)
+            found, is_solved = self.elimination.solve(stage, z, frozen)
+            return self._swept(stage, found, z), is_solved
         if not len(z) or (stage < order.last and (not order.has_slopes or size > _DENSE_FEW)):
             return z, np.zeros(len(z), dtype=bool)
         return self.by_newton(stage, z, frozen)
@@ -125,15 +126,17 @@ class Subgames:
     def by_newton(
         self, stage: int, z: Floats, frozen: Bools | None = None, *, from_afar: bool = False
     ) -> tuple[Floats, Bools]:
-        order = self.order
-        self._implicit = self._implicit or Implicit(order, self.lengths, self.work)
+        self._implicit = self._implicit or Implicit(self.order, self.lengths, self.work)
         found, is_solved = self._implicit.solve(stage, z, frozen, from_afar=from_afar)
-        # What rounding leaves of a 0 would pay a fixed cost, or break a row such as y <= 3 * x.
-        if not order.problem.program.is_continuous or len(order.rows(stage)):
-            is_dust = (np.abs(found) <= _DUST * self.lengths) & (order.lower <= 0) & (order.upper >= 0)
-            is_dust &= order.stage_of >= stage
-            found = np.where(is_dust & (found != z), 0.0, found)
-        return found, is_solved
+        return self._swept(stage, found, z), is_solved
+
+    def _swept(self, stage: int, found: Floats, start: Floats) -> Floats:
+        """What rounding leaves of a 0 would pay a fixed cost, or break a row such as y <= 3 * x."""
+        order = self.order
+        if order.problem.program.is_continuous and not len(order.rows(stage)):
+            return found
+        is_dust = (np.abs(found) <= _DUST * self.lengths) & (order.lower <= 0) & (order.upper >= 0)
+        return np.where(is_dust & (order.stage_of >= stage) & (found != start), 0.0, found)
 
     def in_domain(self, stage: int, z: Floats) -> Floats:
         """Where a payoff is undefined, as when the guess spends a stock that is gone, other sizes are tried."""

@@ -191,7 +191,7 @@ class Turns:
                 found, is_found = self._later.stationary(stage, z[rest[is_partly]], frozen[is_partly])
                 z[rest[is_partly][is_found]] = found[is_found]
             for mover in (mover for mover in self.order.movers(stage) if len(mover.own) > 1):
-                z[rest] = climb(Scan(self._later, mover, z[rest], depth - 1), crossings=int(len(z) == 1))
+                z[rest] = climb(Scan(self._later, mover, z[rest], depth - 1))
         return z, is_taken
 
     def _on_kinks(self, stage: int, z: Floats) -> Bools:

@@ -56,9 +56,9 @@ def test_a_start_after_which_the_follower_has_no_optimum_does_not_set_the_units(
 def test_choices_that_leave_two_rows_in_conflict_need_no_caveat():
     # The rows need s <= 2, though each alone can be met. The follower takes u = v = s / 2.
     result = gamec.loads("""
-        leader l { var s in [0, 9]  maximize exp(u) }
+        leader l { var s in [0, 9]  maximize u - s^2 }
         player f { var u, v  minimize exp(u) + exp(v)  subject to u + v >= s  subject to u + v <= 4 - s }""").solve()
-    assert [result[name] for name in "suv"] == approx([2, 1, 1])
+    assert [result[name] for name in "suv"] == approx([1 / 4, 1 / 8, 1 / 8])
     assert result.status == "equilibrium" and "not ruled out" not in result.message
 
 
