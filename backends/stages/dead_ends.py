@@ -49,8 +49,8 @@ class DeadEnds:
         return is_dead
 
     @cached_property
-    def _affine(self) -> tuple[Ints, Floats, Floats]:
-        """The affine rows, their slopes and their offsets."""
+    def affine_rows(self) -> tuple[Ints, Floats, Floats]:
+        """Their numbers, their slopes and their offsets. A large game is given none."""
         order, problem = self._order, self._problem
         outlook, zero = Outlook.of(order, order.last), np.zeros(order.known)
         if order.known > _LARGEST or not order.has_slopes or problem.program.has_jumps or outlook.has_given:
@@ -62,7 +62,7 @@ class DeadEnds:
 
     def _separates(self, weights: Floats, box: Interval) -> Bools:
         """Where this weighted sum of the rows is positive all over the box."""
-        _, slopes, offsets = self._affine
+        _, slopes, offsets = self.affine_rows
         slope, terms = weights @ slopes, np.abs(weights) @ np.abs(slopes)
         is_level = np.abs(slope) <= _ROUNDING * terms
         corner = np.where(is_level, np.clip(0.0, box.lo, box.hi), np.where(slope > 0, box.lo, box.hi))
@@ -74,7 +74,7 @@ class DeadEnds:
         """The multipliers of the linear programme that makes the largest scaled violation least."""
         from scipy.optimize import linprog
 
-        (rows, slopes, offsets), problem = self._affine, self._problem
+        (rows, slopes, offsets), problem = self.affine_rows, self._problem
         is_later, is_free = problem.model.stages.of_row[rows] >= stage, lower < upper
         at = np.concatenate([np.flatnonzero(is_later), np.flatnonzero(is_later & problem.program.is_equality[rows])])
         if len(at) < 2 or not is_free.any():

@@ -16,6 +16,7 @@ from gamec.compiler.graph.tangent import tangents
 from gamec.compiler.problem.program import SHARED
 from gamec.dsl.array_types import Bools, Floats, Ints
 
+LOOSELY = 1e3  # rounding errors by which a solution of Newton's method may miss a row
 _ROW_ULPS = 4  # rounding errors by which a trial may miss a row, as the reported point may
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.stages.lines import Tried
 from gamec.backends.stages.order import BLURRED, SAME, Mover
-from gamec.backends.stages.outlook import Ledger
+from gamec.backends.stages.outlook import LOOSELY, Ledger
 from gamec.backends.stages.ridges import climb
 from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.trials import choices, has_few_moves
@@ -84,6 +84,12 @@ class Turns:
             and not (order.has_last_cases or self._search_suffices(stage))
         )
 
+    def _has_edges(self, mover: Mover) -> bool:
+        """A scan may step over a peak on a row, where it would find one on a bound."""
+        order = self.order
+        is_solvable = self._later.takes_batches and not (order.has_last_cases or order.has_prices(order.last))
+        return mover.stage == order.last and len(mover.rows) > 0 and is_solvable and order.is_lone(mover)
+
     def is_one_line(self, stage: int) -> bool:
         return sum(len(mover.own) for mover in self.order.movers(stage)) == 1 and self._search_suffices(stage)
 
@@ -103,11 +109,15 @@ class Turns:
         for mover in (mover for mover in self.order.movers(stage) if len(mover.own)):
             scan = Scan(self._later, mover, z, depth - 1)
             scan.is_valid &= is_whole
-            kinds, count = list[Tried](), len(mover.own)
+            kinds, peaks, count = list[Tried](), list[Tried](), len(mover.own)
             if not has_few_moves(self.order, mover, NESTED_CASES):
                 is_smooth = self._is_smooth(stage) and count > 1
                 kinds += [scan.along_variables(tiers=tiers, also=guess, is_rough=is_smooth)]
-                kinds += self._from_other_starts(mover, scan) if is_smooth and is_first else []
+                kinds += (
+                    peaks := self._from_other_starts(mover, scan)
+                    if is_first and (is_smooth or self._has_edges(mover))
+                    else []
+                )
                 kinds += [scan.scattered(_SCATTERED * count, self._rng)] if count > 1 else []
             if self.order.is_discrete[mover.own].any():
                 kinds += [self.in_each_case(mover, scan, NESTED_CASES)]
@@ -115,7 +125,21 @@ class Turns:
             is_moving = best.surplus > np.where(scan.is_valid, 0.0, -np.inf)
             z, is_whole = np.where(is_moving[:, None], best.z, z), is_whole | is_moving
             is_met &= scan.is_valid | is_moving
+            if peaks and self.order.is_lone(mover) and len(earlier := self.order.movers(stage - 1)) == 1:
+                z = self._in_favour_of(earlier[0], z, np.where(is_moving, best.gain, 0.0), peaks[0])
         return z, is_whole & (is_met if self.order.movers(stage) else self._meets_rows(stage, z))
+
+    def _in_favour_of(self, leader: Mover, z: Floats, gains: Floats, peaks: Tried) -> Floats:
+        """Of the peaks that earn as much as each path did, as symmetry makes some do, the best for a lone leader."""
+        is_tied = (peaks.gain + peaks.noise).reshape(len(z), -1) >= gains[:, None]
+        paths = np.concatenate([z[:, None], peaks.z.reshape(len(z), -1, z.shape[1])], axis=1)
+        account = self._later.ledger(leader).at(flat := paths.reshape(-1, z.shape[1]), flat)
+        losses = np.where(account.meets_rows(LOOSELY), account.terms.sum(axis=1), np.inf).reshape(len(z), -1)
+        # The path itself stays unless another is clearly better.
+        losses[:, 0] -= SAME * np.abs(account.terms).sum(axis=1).reshape(len(z), -1)[:, 0]
+        losses[:, 1:][~is_tied] = np.inf
+        favourites: Floats = paths[np.arange(len(z)), np.argmin(np.nan_to_num(losses, nan=np.inf), axis=1)]
+        return favourites
 
     def in_each_case(self, mover: Mover, scan: Scan, most: int) -> Tried:
         """For each path, choices of the mover's discrete variables, with its real ones at a stationary point."""
@@ -128,7 +152,7 @@ class Turns:
         paths, own = scan.paths, mover.own
         lessons = np.repeat(paths[:, None], len(self._lessons), axis=1)
         lessons[:, :, own] = np.array([move[own] for move in self._lessons]).reshape(-1, len(own))
-        count = min(_FRESH_STARTS, _FRESH_PATHS // len(paths))
+        count = min(_FRESH_STARTS, 4 * len(own) ** 2, _FRESH_PATHS // len(paths))
         starts = np.concatenate([lessons, self.fresh_starts(paths, own, count)], axis=1)
         if not starts.size:
             return []
@@ -168,7 +192,7 @@ class Turns:
     def _meets_rows(self, stage: int, z: Floats) -> Bools:
         """For a stage whose variables are all frozen."""
         nobody = Mover(stage, 0, np.empty(0, dtype=np.intp), self.order.rows(stage))
-        return Ledger(self.order, nobody).at(z, z).meets_rows(1e3)
+        return Ledger(self.order, nobody).at(z, z).meets_rows(LOOSELY)
 
     def polish(self, stage: int, z: Floats, refuted: list[Floats], depth: int) -> tuple[Floats, Bools]:
         """Newton's method after best responses, and where it was taken. It must not lead back to a refuted point.

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from gamec.backends.mcp.multipliers import find_multipliers
 from gamec.backends.stages.mpec.levels import Levels
-from gamec.backends.stages.order import DISTINCT
-from gamec.backends.stages.outlook import Outlook, row_prices
+from gamec.backends.stages.order import DISTINCT, Mover
+from gamec.backends.stages.outlook import LOOSELY, Outlook, row_prices
 from gamec.backends.stages.subgames import ALLOWANCE
 from gamec.dsl.array_types import Floats
 
@@ -22,7 +23,8 @@ class ValueCuts:
         self._order = order = levels.order
         self._levels, self._outlook, movers = levels, Outlook.of(order, order.last), order.movers(order.last)
         self.applies = len(movers) == 1 and not (order.has_prices(order.last) or self._outlook.has_given)
-        self._follower = movers[0].player if movers else 0
+        self._mover = movers[0] if movers else Mover(order.last, 0, levels.own[:0], levels.rows[:0])
+        self._follower = self._mover.player
         self._peaks = np.empty((0, order.size))
         self._followed: tuple[bytes, Floats] | None = None
 
@@ -31,13 +33,8 @@ class ValueCuts:
 
     def add(self, peak: Floats) -> None:
         """A search by values leaves a peak on a row without its multiplier."""
-        subgames, last = self._levels.subgames, self._order.last
-        subgames.allow(ALLOWANCE)
-        for from_afar in (False, True) if subgames.takes_batches else ():
-            (found,), (is_solved,) = subgames.by_newton(last, peak[None], from_afar=from_afar)
-            if is_solved and not subgames.differ(found, peak, DISTINCT):
-                peak = found
-                break
+        x, duals = self._order.split(peak)
+        peak = self._order.path(x, find_multipliers(self._levels.subgames.last_stage.after(x), x, duals))
         self._peaks, self._followed = np.vstack([self._peaks, peak]), None
 
     def _points(self, z: Floats) -> Floats:
@@ -48,7 +45,11 @@ class ValueCuts:
             peaks[:, own] = z[own]
             subgames.allow(ALLOWANCE)
             found, is_solved = subgames.stationary(order.last, peaks)
-            peaks = np.where((is_solved & subgames.differ(found, z, DISTINCT))[:, None], found, peaks)
+            account = subgames.ledger(self._mover).at(both := np.vstack([found, peaks]), both)
+            new, old = np.where(account.meets_rows(LOOSELY), account.terms.sum(axis=1), np.inf).reshape(2, -1)
+            # Newton's method may as well end in a valley, or on the peak that z is on.
+            is_followed = is_solved & (new <= old) & subgames.differ(found, z, DISTINCT)
+            peaks = np.where(is_followed[:, None], found, peaks)
             self._followed = z.tobytes(), np.vstack([z[: order.known], peaks[:, : order.known]])
         return self._followed[1]
 

@@ -68,7 +68,7 @@ def descend(responses: Responses, start: Response, trials: int) -> None:
                 raise _OutOfTrials
             x = hint.x.copy()
             x[own] = np.clip(v * units, problem.lower[own], problem.upper[own])
-            if found := responses.to_each([(x, hint)])[0]:
+            if found := responses.to(x, hint):
                 known[key] = hint = found
             else:
                 failed.add(key)

@@ -22,6 +22,7 @@ from gamec.dsl.array_types import Floats
 
 FAR = 1e12  # units: the leader goes no farther along a side that has no bound
 _SEARCHED = 24  # variables of the followers, up to which a search of their moves is quicker than a certificate
+_GROSS = 1e-5  # of a row's scale
 _Item = TypeVar("_Item")
 
 
@@ -63,6 +64,7 @@ class Responses:
         self.care, self.failures = Care.CERTIFICATE if levels.is_opaque else care, 0
         self.last_stage = LastStage(levels.order, run)
         self._takes_batches = levels.subgames.takes_batches
+        self._row_scales: Floats | None = None
 
     @property
     def is_careful(self) -> bool:
@@ -83,6 +85,9 @@ class Responses:
 
     def batches(self, items: list[_Item]) -> list[list[_Item]]:
         return [items] if self.is_batched and items else [[item] for item in items]
+
+    def to(self, x: Floats, hint: Response) -> Response | None:
+        return self.near(self._start(x, hint))
 
     def to_each(
         self, choices: Sequence[tuple[Floats, Response | None]], rival: Response | None = None
@@ -189,12 +194,22 @@ class Responses:
         """None where the leader's objective or constraints are undefined."""
         levels, problem = self.levels, self.levels.problem
         x, duals = z[: problem.size], z[problem.size : problem.size + problem.rows]
-        loss, excess = float(levels.loss(x, duals)), 0.0
-        if len(levels.rows) and (violations := problem.violations(problem.constraints(x, duals))[levels.rows]).any():
-            state = Feasibility(problem, x, duals, STRICTER * self._run.settings.tol)
-            broken = violations > state.allowed[levels.rows]
-            excess = float((violations / np.maximum(state.scales.rows[levels.rows], 1e-150))[broken].sum())
+        loss, excess = float(levels.loss(x, duals)), self._excess(x, duals) if len(levels.rows) else 0.0
         return Response(z, x, duals, loss, excess) if np.isfinite(loss + excess) else None
+
+    def _excess(self, x: Floats, duals: Floats) -> float:
+        """Measuring the rows' scales is slow, so a gross violation is judged by the first that were measured."""
+        problem, rows = self.levels.problem, self.levels.rows
+        if not (violations := problem.violations(problem.constraints(x, duals))[rows]).any():
+            return 0.0
+        gross = _GROSS * np.abs(x / self.levels.units).max(initial=1.0) ** 2
+        if self._row_scales is not None and (violations > gross * self._row_scales).any():
+            return float((violations / self._row_scales).sum())
+        state = Feasibility(problem, x, duals, STRICTER * self._run.settings.tol)
+        scales = np.maximum(state.scales.rows[rows], 1e-150)
+        if self._row_scales is None and (scales > 1e-150).all():
+            self._row_scales = scales
+        return float((violations / scales)[violations > state.allowed[rows]].sum())
 
     def _newton(self, z: Floats) -> Response | None:
         found = self.last_stage.by_newton(z, is_one_of_many=self._takes_batches)

@@ -98,7 +98,8 @@ class LeaderSearch:
         if not (self.best and (is_local or self._is_unbeatable())):
             self._sample()
         given = self._run.options.get("starts")
-        usual = 3 if self.responses.is_careful or self._unknowns > _LARGE else _STARTS
+        is_dear = self._unknowns > _LARGE or (self.responses.is_careful and not self.responses.is_batched)
+        usual = 3 if is_dear else _STARTS
         for number, start in enumerate(self.samples.promising(usual if given is None else max(given, 1))):
             if not self._is_unbeatable():
                 self._improve(start)
@@ -118,7 +119,7 @@ class LeaderSearch:
 
     def _leave_the_samples(self, usual: int, given: int | None) -> None:
         is_rough = self._is_rough()
-        leaps = 2 * usual if is_rough else usual // 2
+        leaps = usual // 2 if not is_rough else usual if self.responses.is_careful else 2 * usual
         for attempt in range(leaps if given is None else given):
             if given is None and attempt >= usual // 2 and self._walks.evaluations > _LEAP_EVALUATIONS:
                 break
@@ -252,9 +253,11 @@ class LeaderSearch:
         size, best = len(self._levels.own), self.best
         if best is None or not size:
             return
+        if self._is_by_pieces and not self.responses.is_careful:  # a walk can break down, and look like an optimum
+            descend(self.responses, best, 8 + size)
         if not self.needs_polls:
-            poll(self.responses, best, self._rng, 0.1, 8 + 4 * min(size, 10))
+            poll(self.responses, self.best or best, self._rng, 0.1, 8 + 4 * min(size, 10))
         else:
-            poll(self.responses, best, self._rng, 0.01, 60 + 60 * min(size, 4))
+            poll(self.responses, self.best or best, self._rng, 0.01, 60 + 60 * min(size, 4))
         if (polled := self.best) and polled.rank < best.rank and (self._is_by_pieces or not self.responses.is_careful):
             self._improve(polled)

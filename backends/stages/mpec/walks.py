@@ -16,6 +16,7 @@ from gamec.dsl.array_types import Floats
 
 NEAR, _PROGRESS = 1e-6, 1e-12  # of the leader's scale
 _PIECES_WALKED = 25
+_STEPS, _CUT_STEPS = 100, 25  # of SLSQP; a cut makes each far dearer
 _CUTS = 5  # for one piece
 
 
@@ -47,17 +48,16 @@ class Walks:
     def _key(self, x: Floats) -> bytes:
         return (np.round(x / self._levels.units, 6) + 0.0).tobytes()
 
-    def _best_on_piece(
-        self, scaled: Scaled, sides: Floats, rival: Response | None, steps: int = 100
-    ) -> Response | None:
+    def _best_on_piece(self, scaled: Scaled, sides: Floats, rival: Response | None) -> Response | None:
         """Where care makes each response dear, a point that seems no better than the rival is left untried."""
         levels, responses, cuts, best = self._levels, self._responses, ValueCuts(self._levels), None
         for _ in range(_CUTS):
-            z = levels.to_followers(scaled.best_on_piece(sides, steps, cuts=cuts))
+            z = levels.to_followers(scaled.best_on_piece(sides, _CUT_STEPS if cuts else _STEPS, cuts=cuts))
             if not responses.is_careful:
                 return responses.near(z)
             hoped = responses.described(z)
-            if hoped is None or (rival and not hoped.rank < rival.rank):
+            margin = NEAR * levels.scale(rival.x, rival.duals) if rival and len(cuts) > 1 else 0.0
+            if hoped is None or (rival and not hoped.rank < (rival.excess, rival.loss - margin)):
                 break
             if not cuts and (key := self._key(hoped.x) + sides.tobytes()) in self._refuted:
                 break
