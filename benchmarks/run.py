@@ -16,6 +16,7 @@ BENCHMARKS = (
     "chernov",
     "stages",
     "leaders",
+    "deterrence",
     "discrete",
     "trust/run",
 )

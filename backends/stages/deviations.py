@@ -30,6 +30,7 @@ MANY_MOVERS = 12  # beyond it, the joint problem of each would take too long
 _SCATTERED = 24  # moves for each variable, of a mover who has several
 _LOCAL_SEARCHES = 8
 _FINALISTS = 4
+_SECOND_TRY = 4  # times the work
 _CLEAR = 1e-4  # of a mover's size
 _SECOND_OPINION = 0.4  # of the usual work, for a scan that follows the joint search
 _RESTARTS = 12  # of the later stages, in search of other equilibria
@@ -72,7 +73,8 @@ class Examination:
         self._stage, self._tol, self._rng = stage, subgames.run.settings.tol, np.random.default_rng(0)
         self._count = len(self._order.movers(stage))
         self._regime = subgames.elimination and Regime(self._order, subgames.elimination, stage, z)
-        self._allowance = ALLOWANCE / subgames.early_movers
+        self._allowance = self._usual_allowance = ALLOWANCE / subgames.early_movers
+        self._is_starved = False  # so that the second try needs more work, and no more depth
         self._pivoting: Pivoting | None = None
         self._others: Floats | None = None
         self._cases: dict[Mover, Tried] = {}
@@ -84,6 +86,7 @@ class Examination:
         if regime and (bound := regime.bound(mover, self._tol)):
             proof = "the payoff is concave, and no move changes which later bounds bind"
             return Finding(mover, bound.gain, bound.size, proof=proof)
+        self._allowance, self._is_starved = self._usual_allowance, False
         self._subgames.allow(self._allowance)
         depth = self._subgames.depth_for_trials(self._stage)
         if regime and not known and (found := self._by_pivoting(regime, mover)):
@@ -93,8 +96,8 @@ class Examination:
             return found
         if found := self._by_search(mover, depth, joint):
             return found
-        self._in_haste = False  # the gain was not confirmed
-        return self._by_search(mover, depth + 1, joint) or self._unknown(mover)
+        self._in_haste, self._allowance = False, _SECOND_TRY * self._usual_allowance
+        return self._by_search(mover, depth + (not self._is_starved), joint) or self._unknown(mover)
 
     def _unknown(self, mover: Mover) -> Finding:
         overdue()  # if time is what it lacked, the certificate is unfinished and no refusal
@@ -131,13 +134,14 @@ class Examination:
         return enumerated(Levels(self._subgames, mover, self._z), self._quiet_run(mover))
 
     def _by_search(self, mover: Mover, depth: int, joint: Optimum | None) -> Finding | None:
-        """None if the search is no evidence: it had no time, or later stages that were solved in haste misled it."""
+        """None if the search is no evidence: it ran out of time or work, or hasty solves misled it."""
         order, scan, is_lone = self._order, self._scan(mover, depth), self._order.is_lone(mover)
         self._subgames.allow(self._allowance)
         sizes = Sizes(order, mover, scan, self._subgames.lengths)
         if joint and not joint.failure and (room := joint.levels.room(self._z)) <= sizes.least_allowed(self._tol):
             return Finding(mover, max(room, 0.0), sizes.whole, proof="its objective cannot be better anywhere")
-        tried = scan.judge(scan.paths, np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
+        known = np.vstack([scan.paths, sizes.gaining])
+        tried = scan.judge(known, np.zeros(len(known), dtype=np.intp), np.ones(len(known), dtype=bool))
         is_settled = bool(joint and is_lone and (joint.is_global or joint.failure))
         # One free variable is searched through by the scan, though not all of a leader's followers' equilibria.
         is_narrow = order.problem.program.is_equality[mover.rows].any() or (is_lone and len(mover.rows) > 0)
@@ -185,6 +189,9 @@ class Examination:
             return None
         if joint and is_lone and is_needed and not joint.is_searched:
             return self._unknown(mover)
+        self._is_starved = scan.is_starved
+        if scan.is_starved and not (joint and joint.is_searched):
+            return None
         if found.unsolved and sizes.is_blind and not (joint and joint.is_searched):
             return self._unknown(mover)
         if (variable := sizes.levelling_off()) is not None:

@@ -16,7 +16,8 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 
 GAIN_ULPS = 64  # rounding errors that the later stages' solution may put into a gain
 _NARROWEST = 1e-15
-_AROUND = np.array([-3e-2, -1e-4, 1e-4, 3e-2])  # of an interval, from the place of a kink
+_AROUND = np.array([-3e-2, -1e-4, 1e-4, 3e-2])  # of an interval, from the place of a peak
+_RETRIED = 12
 _ORDERED = 2000  # trials, up to which the slow solvers may get a share of them
 
 Allowed = Callable[[Floats], Floats]  # the gain that would pass, for each of these paths
@@ -111,10 +112,18 @@ class Lines:
             if not len(failed := failed[is_new]):
                 return
             used[failed] = neighbours[is_new]
-            again = self._attempt(self._line[failed], self._value[failed], self.tried.z[used[failed]])
-            places = np.arange(len(self._line))
-            places[failed] = len(places) + np.arange(len(failed))
-            self.tried = (self.tried + again)[places]
+            self._again(failed, self.tried.z[used[failed]])
+
+    def retry_gaining(self, allowed: Allowed) -> None:
+        """Later movers who were searched in haste may have stopped short. From there they go on."""
+        gaining = np.flatnonzero(self.tried.surplus > allowed(self.tried.z))
+        if len(gaining := gaining[np.argsort(-self.tried.surplus[gaining])[:_RETRIED]]):
+            self._again(gaining, self.tried.z[gaining])
+
+    def _again(self, chosen: Ints, hints: Floats) -> None:
+        places = np.arange(len(self._line))
+        places[chosen] = len(places) + np.arange(len(chosen))
+        self.tried = (self.tried + self._attempt(self._line[chosen], self._value[chosen], hints))[places]
 
     def _first_of_each(self, scores: Floats) -> Ints:
         """For each trial, the first one on its line that has the highest score."""
@@ -166,18 +175,19 @@ class Lines:
         return np.sort(chosen[np.arange(len(chosen)) - np.searchsorted(line[chosen], line[chosen]) < most])
 
     def _aimed(self, chosen: Ints, values: Floats) -> Floats:
-        """A peak at a change of regime is near where the secants on either side meet, so most values go there."""
+        """Most values go where the secants put a peak: where they meet on a kink, or else at a parabola's vertex."""
         at = np.clip(chosen[:, None] + np.arange(-1, 3), 0, len(self._line) - 1)
-        x, gain, regime = self._value[at], self.tried.gain[at], self.tried.regime[at]
-        left, across, right = (np.diff(gain) / np.diff(x)).T
-        shares, is_switch = (across - right) / (left - right), np.diff(regime) != 0
-        is_kink = (
-            (left > 0) & (right < 0) & (shares >= 0) & (shares <= 1) & (is_switch == [False, True, False]).all(axis=1)
-        )
-        is_kink &= self._line[at[:, 0]] == self._line[at[:, 3]]
-        cluster = np.clip(shares[:, None] + _AROUND, 0.0, 1.0)
+        x, is_switch = self._value[at], np.diff(self.tried.regime[at]) != 0
+        widths = np.diff(x)
+        left, across, right = (np.diff(self.tried.gain[at]) / widths).T
+        outer, reach = np.where(across > 0, right, left), np.where(across > 0, 1.0, -1.0)
+        reach *= (1 + np.where(across > 0, widths[:, 2], widths[:, 0]) / widths[:, 1]) / 2
+        shares = np.where(is_switch[:, 1], (across - right) / (left - right), 0.5 + reach * across / (across - outer))
+        is_peak = (left > 0) & (right < 0) & (shares >= 0) & (shares <= 1) & ~is_switch[:, 0] & ~is_switch[:, 2]
+        is_peak &= self._line[at[:, 0]] == self._line[at[:, 3]]
         spread = np.tile(np.linspace(0, 1, values.shape[1] - len(_AROUND) + 2)[1:-1], (len(x), 1))
-        return np.where(is_kink[:, None], x[:, 1:2] + np.hstack([cluster, spread]) * (x[:, 2:3] - x[:, 1:2]), values)
+        shares = np.hstack([np.clip(shares[:, None] + _AROUND, 0.0, 1.0), spread])
+        return np.where(is_peak[:, None], x[:, 1:2] + shares * widths[:, 1:2], values)
 
     def refine(
         self, most: int, at_switches: bool, is_wary: bool, allowed: Allowed | None, cost: float, *, aims: bool

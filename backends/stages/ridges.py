@@ -16,7 +16,7 @@ from gamec.backends.stages.order import SAME, Mover, magnitudes
 from gamec.backends.stages.scan import Scan
 from gamec.dsl.array_types import Bools, Floats, Ints
 
-_RADII = np.array([1e-3, 1e-4])  # in units
+_RADII = np.array([3e-3, 3e-4])  # in units
 _KINKED = 0.03  # the ratio of the second differences at those radii: 0.01 on a parabola, and 0.1 on a kink
 _SHARES = np.array([1.0, 0.3, 0.03])  # of a step
 _STEPS, _LONGEST, _LAST = 10, 1.0, 1e-5  # steps; and in units, the longest and one that needs no other
@@ -65,7 +65,7 @@ def climb(scan: Scan) -> Floats:
     found = _differences(scan, free, with_pairs=False)
     is_pivot = found.is_kinked & found.is_inside & (found.is_kinked.sum(axis=1, keepdims=True) > 1)
     is_pivot &= scan.is_valid[:, None]
-    may_cross = False
+    is_slanted = False
     for k in np.flatnonzero(is_pivot.any(axis=0))[:_MOST_PIVOTS].tolist():
         if not len(at := np.flatnonzero(is_pivot[:, k])):
             continue
@@ -74,8 +74,10 @@ def climb(scan: Scan) -> Floats:
         z[at], is_pulling = _newton(ridge)
         # Other pivots on the same ridge have nothing to add.
         is_pivot[np.ix_(at, np.delete(np.arange(len(free)), k))] &= ~is_pulling
-        may_cross |= bool(is_pulling.any())
-    return _along_crossing(scan.from_paths(z, mover), free) if may_cross and len(z) == 1 and len(free) > 2 else z
+        is_slanted |= bool(is_pulling.any())
+    if is_slanted:
+        scan.note_ridge()
+    return _along_crossing(scan.from_paths(z, mover), free) if is_slanted and len(z) == 1 and len(free) > 2 else z
 
 
 def _along_crossing(scan: Scan, free: Ints) -> Floats:
@@ -177,6 +179,6 @@ def _newton(ridge: Scan) -> tuple[Floats, Bools]:
             is_going |= is_step & (np.abs(step).max(axis=1) > _LAST) & (tried.surplus > 0)
             is_taken |= is_step
         z[live[is_taken]] = chosen.z[is_taken]
-        if not len(live := live[is_going]) or ridge.is_spent:
+        if not len(live := live[is_going]):
             break
     return z, is_pulling

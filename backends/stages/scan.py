@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import numpy as np
@@ -16,10 +17,12 @@ from gamec.compiler.graph.nodes import Comparison
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _ROW_ULPS = 16
+_LEAST_SOLVED = 0.5
+_RIDGE_NOISE = 3e5  # times rounding: a peak on a ridge is placed by differences of values
 _UNMOVED = 3e-14  # in units, for each unit moved: a reaction this small is what solving again leaves
 _MOST_BLUR = 1e-8  # in units, however far the move
 _ROUNDS = 20  # each cuts an interval to an eighth, so that a kink is found to rounding
-_AIMED_ROUNDS = 8  # after which a kink that has not been hit is taken for a cliff
+_AIMED_ROUNDS = 8  # after which a peak that has not been hit is taken for a cliff
 _SWITCH_ROUNDS, _ROUGH_ROUNDS = 3, 2
 
 
@@ -31,8 +34,11 @@ class Later(Protocol):
     lengths: Floats
     limit: float  # on the work of the present search
     overtime: float
+    last_ridge: int  # the last stage in which a mover has had to follow one
 
     def ledger(self, mover: Mover) -> Ledger: ...
+
+    def extra_work(self) -> AbstractContextManager[None]: ...
 
     def trials_within(self, stage: int, depth: int) -> float: ...
 
@@ -47,16 +53,24 @@ class Scan:
         self._later, self.mover, self._depth, self._work = later, mover, depth, later.work
         self._ledger = ledger = later.ledger(mover)
         self.paths, self.base = paths, ledger.at(paths, paths)
-        self._noise = noise_of(order, mover.stage + 1)
         is_defined = np.isfinite(self.base.terms).all(axis=1)
         is_met = self.base.meets_rows(GAIN_ULPS * _ROW_ULPS * noise_of(order, mover.stage))
         self.is_valid = is_defined & is_met if is_valid is None else is_valid
         self._excused = np.where(self.is_valid[:, None], self.base.excess, 0.0)
+        self.is_starved = False  # the work ran out before most trials were solved
         self.unsolved: list[Floats] = []  # trials after which the later stages could not be solved
 
     @property
     def lengths(self) -> Floats:
         return self._later.lengths
+
+    @property
+    def _noise(self) -> float:
+        has_ridge = self._later.last_ridge > self.mover.stage
+        return max(noise_of(self.order, self.mover.stage + 1), _RIDGE_NOISE * has_ridge)
+
+    def note_ridge(self) -> None:
+        self._later.last_ridge = max(self._later.last_ridge, self.mover.stage)
 
     @property
     def is_spent(self) -> bool:
@@ -135,12 +149,16 @@ class Scan:
             if also is not None:
                 values = np.concatenate([values, also[:, self.mover.own, None]], axis=2)
             lines.add_ladder(values.reshape(lines.count, -1), self.paths if hints is None else hints)
+            if allowed and self._depth > 1:
+                with self._later.extra_work():
+                    lines.retry_gaining(allowed)
             if is_enough(lines.tried):
                 is_rough, is_thorough = True, False
             if not is_thorough or self._work.is_over(limit - 3 * (self._work.done - began)):
                 break
         if is_thorough:
             lines.retry_unsolved(lambda: not self._work.is_over(limit))
+            self.is_starved |= self.is_spent and bool(lines.tried.is_solved.mean() < _LEAST_SOLVED)
         cost = self._later.trials_within(self.mover.stage + 1, self._depth)
         for turn in range(_ROUGH_ROUNDS if is_rough else _ROUNDS):
             is_seeking = is_thorough and not self._work.is_over(limit)

@@ -38,8 +38,12 @@ class Sizes:
         values = self._x + SMALL_MOVE * np.stack([units, -units])
         values = np.clip(values, order.lower[own], order.upper[own])
         is_move, changes = values != self._x, np.full(values.shape, np.nan)
+        self.gaining = scan.paths[
+            :0
+        ]  # the paths after those of these moves that gain, whether or not they meet the rows
         if is_move.any():
             tried = self._moved(np.nonzero(is_move)[2], values[is_move], with_rows=False)
+            self.gaining = tried.z[tried.surplus > 0]
             changes[is_move] = np.where(np.abs(tried.gain) <= tried.noise, 0.0, np.abs(tried.gain))
         self.is_blind = bool((np.isnan(changes).all(axis=(0, 1)) & is_move.any(axis=(0, 1))).any())
         self._is_level = (changes[:, 0] == 0).any(axis=0)

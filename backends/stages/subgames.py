@@ -6,6 +6,8 @@ First-order conditions give a candidate. Then its movers search for a better mov
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from gamec.dsl.array_types import Bools, Floats
 
 ALLOWANCE = 1.5e9  # of work, for one search of a whole game: a few seconds
 _LEAST_OVERTIME = 3e7
+_CAP = 3  # times a search's work, beyond its overtime, for the trials that it cannot do without
 _RESCUE_TRIALS = 500  # for one path of many
 _DENSE = 120  # unknowns of the last stage, up to which many paths are solved together
 _DENSE_FEW = 700  # and up to which a few are, for the slopes of an earlier stage
@@ -46,6 +49,7 @@ class Subgames:
         self.lengths = np.zeros(order.size)
         self.elimination = Elimination(order, self.lengths, self.work) if order.is_linear_quadratic else None
         self.dead_ends, self.turns = DeadEnds(order, self.lengths), Turns(self)
+        self.last_ridge = 0
         self._implicit: Implicit | None = None
         self.allow(ALLOWANCE)
 
@@ -62,7 +66,17 @@ class Subgames:
         """Begins a search. Past its limit, what Newton's method cannot solve stays unsolved."""
         self.limit, self._failures = self.work.done + work, 0
         self.overtime = self.limit + max(work, _LEAST_OVERTIME)  # for closing in on what has been found
-        self.work.cap = self.overtime + ALLOWANCE / 4
+        self.work.cap = self.overtime + max(_CAP * work, ALLOWANCE / 4)
+
+    @contextmanager
+    def extra_work(self) -> Iterator[None]:
+        """For a few paths that matter, in the middle of a search that may have used up its own."""
+        limits, cap = (self.limit, self.overtime), self.work.cap
+        self.allow(ALLOWANCE / 4)
+        try:
+            yield
+        finally:
+            (self.limit, self.overtime), self.work.cap = limits, max(cap, self.work.cap)
 
     def ledger(self, mover: Mover) -> Ledger:
         if mover not in self._ledgers:
@@ -204,12 +218,9 @@ class Subgames:
 
     def confirmed(self, stage: int, z: Floats) -> Floats | None:
         """One path settled with care, whose last stage has passed the certificate."""
-        order, limits = self.order, (self.limit, self.overtime)
-        self.allow(ALLOWANCE / 4)
-        try:
+        order = self.order
+        with self.extra_work():
             paths, (is_solved,) = self.settle(stage, z[None], self.depth_within(stage, _CAREFUL_TRIALS))
-        finally:
-            self.limit, self.overtime = limits
         z = paths.ravel()
         if is_solved:
             if (certificate := self.last_stage.certify(*order.split(z), self.last_stage.strict)).accepted:
