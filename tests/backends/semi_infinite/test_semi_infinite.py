@@ -5,6 +5,7 @@ import pytest
 from helpers import EXPECTED, example, run_cli
 
 import gamec
+from gamec.backends.certify.semi_infinite import coarse_sample, families_of
 
 BOTH = pytest.mark.parametrize("method", ["auto", "fejer"])
 DISC = "player a { var x, y  maximize 3 * x + 4 * y  subject to disc: x * cos(t) + y * sin(t) <= 1 for t in [0, 7] }"
@@ -191,3 +192,8 @@ def test_new_params_move_the_interval():
 def test_bad_families_are_errors(rows, message):
     with pytest.raises(gamec.GameError, match=message):
         system(rows).solve()
+
+
+def test_a_coarse_sample_of_a_countable_family_has_as_many_members_as_asked():
+    game = gamec.loads("player p { var x maximize x subject to x <= 1 + 1 / k for k in 1..inf }")
+    assert len(coarse_sample(*families_of(game._problem), 27)) == 27
