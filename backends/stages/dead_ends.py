@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from gamec.backends.stages.affine import affine_rows
 from gamec.backends.stages.order import Order
-from gamec.backends.stages.outlook import Outlook
-from gamec.compiler.convexity.expansion import Expansion
 from gamec.compiler.intervals.arithmetic import Interval
 from gamec.compiler.intervals.ranges import Ranges
-from gamec.dsl.array_types import Bools, Floats, Ints
+from gamec.dsl.array_types import Bools, Floats
 
-_LARGEST = 400  # variables and rows, up to which the rows' slopes are kept as a dense matrix
 _MOST_RAYS = 32  # for each stage
 _ROUNDING = 1e-12  # of the terms of a sum
 
@@ -48,21 +44,9 @@ class DeadEnds:
             is_dead |= is_shown
         return is_dead
 
-    @cached_property
-    def affine_rows(self) -> tuple[Ints, Floats, Floats]:
-        """Their numbers, their slopes and their offsets. A large game is given none."""
-        order, problem = self._order, self._problem
-        outlook, zero = Outlook.of(order, order.last), np.zeros(order.known)
-        if order.known > _LARGEST or not order.has_slopes or problem.program.has_jumps or outlook.has_given:
-            return np.empty(0, dtype=np.intp), np.empty((0, problem.size)), np.empty(0)
-        expansion, axes = Expansion([outlook.rows], outlook.z), np.eye(problem.size, order.known)
-        rows = np.flatnonzero(expansion.degrees(expansion.outputs[0]) <= 1)
-        slopes = outlook.slopes(problem.binding, {outlook.direction: axes, outlook.z: zero})[:, problem.players + rows]
-        return rows, slopes.T, outlook.row_values(problem.binding, {outlook.z: zero})[rows]
-
     def _separates(self, weights: Floats, box: Interval) -> Bools:
         """Where this weighted sum of the rows is positive all over the box."""
-        _, slopes, offsets = self.affine_rows
+        _, slopes, offsets = affine_rows(self._order)
         slope, terms = weights @ slopes, np.abs(weights) @ np.abs(slopes)
         is_level = np.abs(slope) <= _ROUNDING * terms
         corner = np.where(is_level, np.clip(0.0, box.lo, box.hi), np.where(slope > 0, box.lo, box.hi))
@@ -74,7 +58,7 @@ class DeadEnds:
         """The multipliers of the linear programme that makes the largest scaled violation least."""
         from scipy.optimize import linprog
 
-        (rows, slopes, offsets), problem = self.affine_rows, self._problem
+        (rows, slopes, offsets), problem = affine_rows(self._order), self._problem
         is_later, is_free = problem.model.stages.of_row[rows] >= stage, lower < upper
         at = np.concatenate([np.flatnonzero(is_later), np.flatnonzero(is_later & problem.program.is_equality[rows])])
         if len(at) < 2 or not is_free.any():

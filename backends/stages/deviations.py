@@ -8,13 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from gamec.backends.core.run import Run
 from gamec.backends.core.status import Status
 from gamec.backends.stages import trials
 from gamec.backends.stages.last_stage import SOLVED
 from gamec.backends.stages.lines import GAIN_ULPS, Tried
-from gamec.backends.stages.mpec.levels import Levels, has_joint_form
-from gamec.backends.stages.mpec.optimum import ENUMERATED, Optimum, enumerated, searched
+from gamec.backends.stages.mpec.levels import has_joint_form
+from gamec.backends.stages.mpec.optimum import ENUMERATED, Optimum, enumerated_at, searched
 from gamec.backends.stages.order import DISTINCT, Mover
 from gamec.backends.stages.parametric import Pivoting
 from gamec.backends.stages.regimes import Regime
@@ -26,7 +25,6 @@ from gamec.compiler.graph.rounding import EPSILON
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import overdue, seconds_left
 
-MANY_MOVERS = 12  # beyond it, the joint problem of each would take too long
 _SCATTERED = 24  # moves for each variable, of a mover who has several
 _LOCAL_SEARCHES = 8
 _FINALISTS = 4
@@ -71,7 +69,6 @@ class Examination:
         self._in_haste = in_haste and subgames.run.settings.atol is None
         self._subgames, self._order, self._z, self._optima = subgames, subgames.order, z, optima
         self._stage, self._tol, self._rng = stage, subgames.run.settings.tol, np.random.default_rng(0)
-        self._count = len(self._order.movers(stage))
         self._regime = subgames.elimination and Regime(self._order, subgames.elimination, stage, z)
         self._allowance = self._usual_allowance = ALLOWANCE / subgames.early_movers
         self._is_starved = False  # so that the second try needs more work, and no more depth
@@ -123,15 +120,10 @@ class Examination:
         found = self._best(mover, tried, Sizes(self._order, mover, scan, self._subgames.lengths))
         return found and replace(found, proof=ENUMERATED) if tried.is_solved.all() else None
 
-    def _quiet_run(self, mover: Mover) -> Run:
-        options = {} if self._order.is_lone(mover) else {"starts": 2}
-        run = self._subgames.run
-        return Run(run.problem, replace(run.settings, start=self._order.split(self._z)[0], options={}), options)
-
     def _enumerated(self, mover: Mover) -> Optimum | None:
-        if self._count > MANY_MOVERS or not has_joint_form(self._order, mover):
+        if not has_joint_form(self._order, mover):
             return None
-        return enumerated(Levels(self._subgames, mover, self._z), self._quiet_run(mover))
+        return enumerated_at(self._subgames, mover, self._z)
 
     def _by_search(self, mover: Mover, depth: int, joint: Optimum | None) -> Finding | None:
         """None if the search is no evidence: it ran out of time or work, or hasty solves misled it."""
@@ -183,6 +175,8 @@ class Examination:
             found.why_unproved = "a large move may change which later bounds bind"
         if joint:
             self._weigh(found, joint, hoped, sizes)
+        if sizes.is_on_pole and not found.proof and found.excess(self._tol) <= 1:
+            found.doubt = f"the payoff of {order.name(mover)} is lost in rounding here, as it is beside a pole"
         if found.proof or found.doubt or found.excess(self._tol) > 1:
             return found
         if not (seconds_left(with_grace=False) or (joint and joint.is_searched)):
@@ -242,6 +236,8 @@ class Examination:
         if not is_listed and (count > 1 or (count and len(mover.rows))):
             starts = scan.scattered(_SCATTERED * min(count, _LOCAL_SEARCHES), self._rng)
             tried += starts
+            if count > 1 and not (has_joint and self._order.is_lone(mover)) and not self._order.is_opaque:
+                tried += scan.all_over(self._rng)
             if not has_joint or has_cliffs:
                 tried += self._along_ridges(scan)
             if not subgames.work.is_over(subgames.limit):

@@ -21,6 +21,7 @@ _RETRIED = 12
 _ORDERED = 2000  # trials, up to which the slow solvers may get a share of them
 
 Allowed = Callable[[Floats], Floats]  # the gain that would pass, for each of these paths
+Poles = Callable[[Floats], Bools]  # whether there may be one between each of these paths and the next
 
 
 @dataclass
@@ -153,12 +154,17 @@ class Lines:
         best: Tried = reduce(add, tried)[np.argsort(np.concatenate(lines))]
         return best
 
-    def _promising(self, most: int, at_switches: bool, is_wary: bool, allowed: Allowed | None) -> Ints:
+    def _promising(
+        self, most: int, at_switches: bool, is_wary: bool, allowed: Allowed | None, poles: Poles | None
+    ) -> Ints:
         """The intervals of each line that promise most, by their left ends."""
         tried, line, value = self.tried, self._line, self._value
         leaders, width = self._first_of_each(tried.surplus), np.where(np.diff(line) == 0, np.diff(value), np.nan)
         is_switch = tried.regime[1:] != tried.regime[:-1]
         hope = _hopes(tried, width, is_switch & is_wary)
+        if poles:  # one at 0, as of a share, is on a rung already
+            is_inside = np.isfinite(tried.gain[1:] + tried.gain[:-1]) & (value[1:] * value[:-1] != 0) & (width > 0)
+            is_switch = is_switch | (is_inside & poles(tried.z))
         is_open = width > _NARROWEST * np.maximum(np.abs(value[1:]), np.abs(value[:-1]))
         if self._order.is_discrete[self._own].any():
             positions = self._own[line[1:] % len(self._own)]
@@ -190,10 +196,18 @@ class Lines:
         return np.where(is_peak[:, None], x[:, 1:2] + shares * widths[:, 1:2], values)
 
     def refine(
-        self, most: int, at_switches: bool, is_wary: bool, allowed: Allowed | None, cost: float, *, aims: bool
+        self,
+        most: int,
+        at_switches: bool,
+        is_wary: bool,
+        allowed: Allowed | None,
+        cost: float,
+        *,
+        aims: bool,
+        poles: Poles | None,
     ) -> bool:
         """Tries values in the most promising intervals, and says whether there were any. `cost` is a trial's."""
-        if not len(chosen := self._promising(most, at_switches, is_wary, allowed)):
+        if not len(chosen := self._promising(most, at_switches, is_wary, allowed, poles)):
             return False
         tried, line = self.tried, self._line
         values = trials.between(self._order, self._value[chosen], self._value[chosen + 1], cost)

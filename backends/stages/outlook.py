@@ -13,6 +13,8 @@ from gamec.compiler.graph import nodes as g
 from gamec.compiler.graph.evaluation import Function, Plan, Values, kink_slopes, scatter
 from gamec.compiler.graph.rounding import rounding_errors, usable
 from gamec.compiler.graph.tangent import tangents
+from gamec.compiler.intervals.arithmetic import Interval
+from gamec.compiler.intervals.ranges import Ranges
 from gamec.compiler.problem.program import SHARED
 from gamec.dsl.array_types import Bools, Floats, Ints
 
@@ -173,6 +175,16 @@ class Ledger:
         excess = np.where(order.problem.program.is_equality[self._mover.rows], np.abs(found), np.maximum(found, 0.0))
         terms, term_errors = self._gathered(values, count), np.abs(self._gathered(errors, count))
         return Account(terms, usable(term_errors), excess, usable(row_errors), self._regime(z, values))
+
+    def is_unbounded(self, low: Floats, high: Floats, anchor: Floats) -> Bools:
+        """Whether intervals leave the loss no floor on each of these boxes."""
+        outlook, known = self._outlook, self._order.known
+        boxes: dict[g.Node, Interval] = {
+            outlook.z: Interval(low[:, :known], high[:, :known]),
+            outlook.anchor: Interval.point(anchor[:known]),
+        }
+        floors = Ranges(self._order.problem.binding, boxes).take(outlook.losses).lo[..., self._mover.player]
+        return np.broadcast_to(floors == -np.inf, len(low))
 
     def _regime(self, z: Floats, values: Values) -> Floats:
         later = self._order.stage_of > self._mover.stage

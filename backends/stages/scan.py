@@ -17,6 +17,7 @@ from gamec.compiler.graph.nodes import Comparison
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _ROW_ULPS = 16
+_SPREAD, _SPREAD_TRIALS, _SMALL_GAME = (32, 2048), 1e5, 16  # moves; the trials within them; unknowns
 _LEAST_SOLVED = 0.5
 _RIDGE_NOISE = 3e5  # times rounding: a peak on a ridge is placed by differences of values
 _UNMOVED = 3e-14  # in units, for each unit moved: a reaction this small is what solving again leaves
@@ -69,6 +70,10 @@ class Scan:
         has_ridge = self._later.last_ridge > self.mover.stage
         return max(noise_of(self.order, self.mover.stage + 1), _RIDGE_NOISE * has_ridge)
 
+    def errors_of(self, tried: Tried) -> Floats:
+        """The rounding error of each gain, without the later stages' own."""
+        return tried.noise / (GAIN_ULPS * self._noise)
+
     def note_ridge(self) -> None:
         self._later.last_ridge = max(self._later.last_ridge, self.mover.stage)
 
@@ -82,6 +87,10 @@ class Scan:
         return any(
             isinstance(n, Comparison) and n.operator == "==" and not n.is_constant for n in self._ledger.plan.nodes
         )
+
+    def _may_have_poles(self, z: Floats) -> Bools:
+        """Between each path and the next, by intervals. The payoff at their ends may show no sign of one."""
+        return self._ledger.is_unbounded(np.minimum(z[:-1], z[1:]), np.maximum(z[:-1], z[1:]), self.paths[0])
 
     def from_paths(self, paths: Floats, mover: Mover) -> Scan:
         return Scan(self._later, mover, paths, self._depth)
@@ -108,9 +117,8 @@ class Scan:
 
     def attempt(self, z: Floats, paths: Ints, *, with_rows: bool = True) -> Tried:
         """z holds the moves, and a guess of the later stages."""
-        found, is_solved = self._later.settle(
-            self.mover.stage + 1, trials.allowed(self.order, self.mover, z.copy()), self._depth
-        )
+        z = trials.allowed(self.order, self.mover, z.copy(), self.paths[paths], self.lengths)
+        found, is_solved = self._later.settle(self.mover.stage + 1, z, self._depth)
         return self.judge(np.where(is_solved[:, None], found, z), paths, is_solved, with_rows=with_rows)
 
     def scattered(self, count: int, rng: np.random.Generator) -> Tried:
@@ -119,6 +127,19 @@ class Scan:
         z = self.paths[paths]
         z[:, self.mover.own] = moves.reshape(len(z), -1)
         return self.attempt(z, paths)
+
+    def all_over(self, rng: np.random.Generator) -> Tried:
+        """From the one path, as many moves as the work allows: a gain may need several variables to move far."""
+        cost = self._later.trials_within(self.mover.stage + 1, self._depth) * (1 + self.order.size / _SMALL_GAME)
+        count = int(np.clip(_SPREAD_TRIALS / (cost * len(self.order.movers(self.mover.stage))), *_SPREAD))
+        tried = self.judge(self.paths, np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
+        for moves in np.array_split(trials.spread(self.order, self.mover, self.paths[0], self.lengths, count, rng), 4):
+            z = np.repeat(self.paths, len(moves), axis=0)
+            z[:, self.mover.own] = moves
+            tried += self.attempt(z, np.zeros(len(z), dtype=np.intp))
+            if self.is_spent:
+                break
+        return tried
 
     def along_variables(
         self,
@@ -165,8 +186,9 @@ class Scan:
             if is_thorough and turn >= (1 if allowed else _SWITCH_ROUNDS) and self.is_spent:
                 break
             at_switches = turn < (1 if not is_seeking else _ROUNDS if self._has_ties else _SWITCH_ROUNDS)
+            poles = self._may_have_poles if allowed and self.order.has_slopes and turn < _SWITCH_ROUNDS else None
             if not lines.refine(
-                6 if is_seeking else 2, at_switches, is_seeking, allowed, cost, aims=turn < _AIMED_ROUNDS
+                6 if is_seeking else 2, at_switches, is_seeking, allowed, cost, aims=turn < _AIMED_ROUNDS, poles=poles
             ):
                 break
         best = lines.best()

@@ -14,6 +14,7 @@ from gamec.dsl.array_types import Bools, Floats, Ints
 _IN_SIGHT = 1e-3  # of a variable's length: the model's unit excuses no longer move
 _MOVED = 1e-6  # of the move's longest part, in units: a variable that moves less does not earn the gain
 _UNFELT = 1e-9  # units
+_ILL = 1e-7  # a rounding error, beside the terms and beside their change
 _NEAR, _STEEPEST = 1e-2, 1e5  # where a payoff grows ten times faster than a parabola, a nearer change is the guide
 _RESIDUE = 1e-22  # of the sizes: what the later stages' error leaves of a sum of squares that is 0
 _INWARDS = np.array([0.9, 0.7, 0.5, 0.3, *10.0 ** -np.arange(1, 31)])
@@ -41,8 +42,11 @@ class Sizes:
         self.gaining = scan.paths[
             :0
         ]  # the paths after those of these moves that gain, whether or not they meet the rows
+        self.is_on_pole = False  # so near one that rounding drowns every gain
         if is_move.any():
             tried = self._moved(np.nonzero(is_move)[2], values[is_move], with_rows=False)
+            errors, terms = scan.errors_of(tried), np.abs(scan.base.terms).sum()
+            self.is_on_pole = bool(((errors > _ILL * np.abs(tried.gain)) & (errors > _ILL * terms)).all())
             self.gaining = tried.z[tried.surplus > 0]
             changes[is_move] = np.where(np.abs(tried.gain) <= tried.noise, 0.0, np.abs(tried.gain))
         self.is_blind = bool((np.isnan(changes).all(axis=(0, 1)) & is_move.any(axis=(0, 1))).any())

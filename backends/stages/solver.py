@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from gamec.backends.stages import trials
 from gamec.backends.stages.certificate import Judge
 from gamec.backends.stages.lone_mover import solve_alone
 from gamec.backends.stages.mpec.levels import has_joint_form
-from gamec.backends.stages.order import BLURRED, Order
+from gamec.backends.stages.mpec.optimum import enumerated_at, searched
+from gamec.backends.stages.order import BLURRED, Mover, Order
+from gamec.backends.stages.scan import Scan
 from gamec.backends.stages.start import path_after
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.dsl.array_types import Floats
@@ -96,12 +99,14 @@ class _Solver:
         """The first stage's best responses, each round followed by Newton's method."""
         order, subgames, first = self._order, self._subgames, self._order.variables(0)
         depth = subgames.depth_for_trials(0) + 1
+        joint = [mover for mover in order.movers(0) if len(mover.own) > 1 and has_joint_form(order, mover)]
         farthest = _RUNAWAY * np.maximum(np.abs(z), subgames.lengths)[first]
         shortest, idle, most_refused = np.inf, 0, len(self._refused) + _REFUSALS
         for _ in range(_ROUNDS):
             subgames.measure_at(z)
             subgames.allow(ALLOWANCE / 2)
             before, z = z, subgames.turns.respond(0, z[None], depth, trials.TIERS - 1)[0].ravel()
+            z = reduce(self._jointly, joint, z)
             step = float(subgames.distance(z, before))
             shortest, idle = min(shortest, step), 0 if step < 0.9 * shortest else idle + 1
             if len(gone := np.flatnonzero((np.abs(z[first]) > farthest) & (farthest > 0))):
@@ -109,7 +114,7 @@ class _Solver:
                 self._run.notes.append(f"Best responses send {name} ever further; add a bound")
                 break
             subgames.allow(ALLOWANCE / 2)
-            (polished,), (is_stationary,) = subgames.turns.polish(0, z[None], self._refused, depth)
+            (polished,), (is_stationary,) = subgames.turns.polish(0, z[None], self._refused, depth, exact=joint)
             is_alone = subgames.turns.is_one_line(0)
             z = z if is_alone and subgames.differ(polished, z, BLURRED) else polished
             if not (is_stationary or is_alone or step <= _STILL):
@@ -122,6 +127,20 @@ class _Solver:
             if idle >= _PATIENCE or subgames.work.done > 2 * _SEARCHES * ALLOWANCE:
                 break
         yield from self._offer(z)
+
+    def _jointly(self, z: Floats, mover: Mover) -> Floats:
+        """The best response of a mover with several variables, over them and the last stage's together."""
+        order, subgames = self._order, self._subgames
+        optimum = enumerated_at(subgames, mover, z)
+        optimum = optimum if optimum.is_over else searched(optimum, [z], is_local=True)
+        if optimum.interrupted:
+            raise KeyboardInterrupt
+        if optimum.best is None or optimum.best.excess:
+            return z
+        subgames.allow(ALLOWANCE / 2)
+        scan = Scan(subgames, mover, z[None], subgames.depth_for_trials(0))
+        tried = scan.attempt(order.path(optimum.best.x, optimum.best.duals)[None], np.zeros(1, dtype=np.intp))
+        return tried.z.ravel() if tried.surplus[0] > (0.0 if scan.is_valid[0] else -np.inf) else z
 
     def _after_refusal(self, z: Floats) -> Floats:
         """The path after the move that the certificate found."""

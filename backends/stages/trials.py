@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gamec.backends.best_response.enumeration import combinations, value_counts
+from gamec.backends.core.starts import latin_hypercube
+from gamec.backends.stages.affine import onto_rows
 from gamec.backends.stages.order import Mover, Order, magnitudes
 from gamec.dsl.array_types import Bools, Floats
 
@@ -13,6 +15,8 @@ _NEAR = 1e-7  # of a unit: so short a move shows the slope, and loses nothing to
 # A unit may be mere dust if it is so far below the variable's usual size, or so many decades from 1.
 _FOREIGN, _DECADES = 1e-9, 12
 _SMALL, _USUAL = 0.03, np.array([0.3, 1.0, 3.0])  # of that size: a smaller unit, and the distances that it then adds
+_REACHES = np.array([2.0, 2.0, 6.0, 20.0])  # in units
+_RELUCTANT = 1e-20
 _BETWEEN, _MOST_BETWEEN = 7, 63  # values put into a promising interval
 _BATCH = 1000  # entries of paths: so many are solved in about the time that one path takes
 
@@ -76,8 +80,26 @@ def scattered(order: Order, mover: Mover, x: Floats, lengths: Floats, count: int
     return np.take_along_axis(values, picks, axis=2).transpose(0, 2, 1)
 
 
-def allowed(order: Order, mover: Mover, z: Floats) -> Floats:
-    """The paths, with the mover's variables on their simplices, in their balls and at allowed values."""
+def spread(order: Order, mover: Mover, x: Floats, lengths: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Moves of all the mover's variables, evenly over its box. An open side ends at some multiple of its unit."""
+    own, shares = mover.own, latin_hypercube(rng, count, len(mover.own))
+    lower, upper, anchor = order.lower[own], order.upper[own], np.clip(0.0, order.lower[own], order.upper[own])
+    units = np.maximum(np.abs(x[own] - anchor), np.maximum(lengths[own], order.usual_sizes[own]))
+    reach = np.where(units > 0, units, 1.0) * rng.choice(_REACHES, (count, 1))
+    low, high = np.where(np.isinf(lower), anchor - reach, lower), np.where(np.isinf(upper), anchor + reach, upper)
+    moves: Floats = low + shares * (high - low)
+    return moves
+
+
+def allowed(order: Order, mover: Mover, z: Floats, base: Floats, lengths: Floats) -> Floats:
+    """The paths, with the mover's variables on their simplices, in their balls and at allowed values.
+
+    No variable alone can keep to an equation, so those that have not moved from the base give way.
+    """
+    size = order.problem.size
+    if len(mover.own) > 1 and len(equations := mover.rows[order.problem.program.is_equality[mover.rows]]):
+        ease = np.where(z == base, 1.0, _RELUCTANT) * np.where(lengths > 0, lengths, 1.0) ** 2
+        z[:, :size] = onto_rows(order, mover, z[:, :size], ease[:, :size], equations)
     if order.problem.regions:
         z[:, mover.own] = order.problem.project(z[:, : order.problem.size])[:, mover.own]
     return order.rounded(z)

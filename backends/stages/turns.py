@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
 from operator import add
@@ -12,7 +13,7 @@ import numpy as np
 
 from gamec.backends.core.verdict import Certificate
 from gamec.backends.stages.lines import Tried
-from gamec.backends.stages.order import BLURRED, SAME, Mover
+from gamec.backends.stages.order import BLURRED, DISTINCT, SAME, Mover
 from gamec.backends.stages.outlook import LOOSELY, Ledger
 from gamec.backends.stages.ridges import climb
 from gamec.backends.stages.scan import Scan
@@ -194,15 +195,22 @@ class Turns:
         nobody = Mover(stage, 0, np.empty(0, dtype=np.intp), self.order.rows(stage))
         return Ledger(self.order, nobody).at(z, z).meets_rows(LOOSELY)
 
-    def polish(self, stage: int, z: Floats, refuted: list[Floats], depth: int) -> tuple[Floats, Bools]:
+    def polish(
+        self, stage: int, z: Floats, refuted: list[Floats], depth: int, exact: Sequence[Mover] = ()
+    ) -> tuple[Floats, Bools]:
         """Newton's method after best responses, and where it was taken. It must not lead back to a refuted point.
 
         Failing that, the variables that are on kinks stay while the others meet their conditions, and then each mover
-        follows the ridge that it may be on.
+        follows the ridge that it may be on, unless its best response was `exact`.
         """
         found, is_taken = self._later.stationary(stage, z)
         for old in refuted:
             is_taken &= self._later.differ(found, old)
+        if stage < self.order.last and self.order.has_last_cases and len(at := np.flatnonzero(is_taken)):
+            # Newton's method holds the later stages in their case, which they may leave.
+            is_taken[at] = ~self._later.differ(
+                self._later.settle(stage + 1, found[at], depth - 1)[0], found[at], DISTINCT
+            )
         if self._is_smooth(stage) and len(rest := np.flatnonzero(~is_taken)):
             found[rest], is_taken[rest] = self._later.by_newton(stage, z[rest], from_afar=True)
             for old in refuted:
@@ -214,7 +222,7 @@ class Turns:
             if (is_partly := frozen[:, at].any(axis=1) & ~frozen[:, at].all(axis=1)).any():
                 found, is_found = self._later.stationary(stage, z[rest[is_partly]], frozen[is_partly])
                 z[rest[is_partly][is_found]] = found[is_found]
-            for mover in (mover for mover in self.order.movers(stage) if len(mover.own) > 1):
+            for mover in (mover for mover in self.order.movers(stage) if len(mover.own) > 1 and mover not in exact):
                 z[rest] = climb(Scan(self._later, mover, z[rest], depth - 1))
         return z, is_taken
 

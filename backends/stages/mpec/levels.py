@@ -20,6 +20,7 @@ from gamec.compiler.intervals.ranges import Ranges
 from gamec.compiler.problem.conditions import Conditions
 from gamec.dsl.array_types import Floats
 
+MANY_MOVERS = 12  # in one stage: beyond it, the joint problem of each would take too long
 _ULPS = 8
 _UNIT_DECADES = 3  # the search copes with a unit that is this far off, so a rough one will do
 
@@ -30,14 +31,15 @@ def has_joint_form(order: Order, mover: Mover) -> bool:
     is_price = program.is_price[program.owner[order.variables(mover.stage)]].any()
     takes_given = Outlook.of(order, mover.stage).has_given or program.is_read[order.is_early_row].any() or is_price
     has_cases = program.has_jumps or order.has_last_cases or order.is_discrete[mover.own].any()
-    return mover.stage == order.last - 1 and not (takes_given or has_cases)
+    is_few = len(order.movers(mover.stage)) <= MANY_MOVERS
+    return mover.stage == order.last - 1 and is_few and not (takes_given or has_cases)
 
 
 class Levels:
     """Every other early variable is frozen where the path z has it. `units` follows the variables."""
 
     def __init__(self, subgames: Subgames, mover: Mover, z: Floats) -> None:
-        self.subgames, self.order = subgames, subgames.order
+        self.subgames, self.order, self.mover = subgames, subgames.order, mover
         order, whole, x = self.order, self.order.problem, self.order.split(z)[0]
         self.player, self.name, self.own, self.rows = mover.player, order.name(mover), mover.own, mover.rows
         is_frozen = order.is_early & ~np.isin(np.arange(whole.size), mover.own)

@@ -17,7 +17,8 @@ from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.mpec.pieces import limit_multipliers
 from gamec.backends.stages.mpec.responses import FAR, Care, Response, Responses
 from gamec.backends.stages.mpec.search import FULL_SPACE, LeaderSearch
-from gamec.backends.stages.subgames import ALLOWANCE
+from gamec.backends.stages.order import Mover
+from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import OutOfTime, uncut
 
@@ -57,6 +58,13 @@ def enumerated(levels: Levels, run: Run) -> Optimum:
     found.doubt = "a follower's first-order conditions mislead" if exact.is_exhaustive else exact.doubt
     found.nearest = None if exact.z is None else search.responses.described(levels.to_followers(exact.z))
     return found
+
+
+def enumerated_at(subgames: Subgames, mover: Mover, z: Floats) -> Optimum:
+    """With the other early moves as in z, and in a run of its own, which reports no iterates."""
+    run, options = subgames.run, {} if subgames.order.is_lone(mover) else {"starts": 2}
+    quiet = Run(run.problem, replace(run.settings, start=subgames.order.split(z)[0], options={}), options)
+    return enumerated(Levels(subgames, mover, z), quiet)
 
 
 def searched(known: Optimum, seeds: Sequence[Floats], *, is_local: bool = False) -> Optimum:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from gamec.backends.core.starts import latin_hypercube, random_point
+from gamec.backends.stages.affine import onto_rows
 from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.mpec.responses import Response
 from gamec.dsl.array_types import Floats
 
 _KEPT_ENTRIES = 2e7  # of all the stored responses: 160 MB
 _LEAST_KEPT = 40
-_SWEEPS = 8
 _APART = 1e-3  # units
 
 
@@ -50,28 +50,10 @@ class Samples:
         choices = [*(low + shares * (high - low)), *(np.where(np.isfinite(b), b, anchor) for b in (lower, upper))]
         points = np.array([random_point(problem, rng) for _ in choices])
         points[:, own] = choices
-        return self._within_own_rows(problem.project(points))
-
-    def _within_own_rows(self, points: Floats) -> Floats:
-        """Or nearly, by projections in turn, for the affine ones that no reaction enters, such as a budget."""
-        levels, problem, (rows, slopes, offsets) = (
-            self._levels,
-            self._problem,
-            self._levels.subgames.dead_ends.affine_rows,
+        levels = self._levels
+        return problem.project(
+            onto_rows(levels.order, levels.mover, problem.project(points), levels.units**2, levels.rows)
         )
-        normals = np.where(np.isin(np.arange(problem.size), levels.own), slopes * levels.units**2, 0.0)
-        is_own = np.isin(rows, levels.rows) & ~slopes[:, ~levels.order.is_early].any(axis=1) & normals.any(axis=1)
-        is_own &= ~problem.program.is_region[rows]
-        for k in np.tile(np.flatnonzero(is_own), _SWEEPS):
-            excess = points @ slopes[k] + offsets[k]
-            excess = excess if problem.program.is_equality[rows[k]] else np.maximum(excess, 0.0)
-            # Those on a bound that the projection would cross stay there.
-            normal = np.where(
-                points == np.where(excess[:, None] * normals[k] > 0, problem.lower, problem.upper), 0.0, normals[k]
-            )
-            lengths = np.nan_to_num(excess / (normal @ slopes[k]), posinf=0.0, neginf=0.0)
-            points = problem.project(points - lengths[:, None] * normal)
-        return points
 
     def _distances(self, x: Floats) -> Floats:
         """From each response, along the leader's variables."""

@@ -131,3 +131,31 @@ def test_bidders_at_cost_gain_nothing_by_the_dispatchers_tolerance():
         player grid { var g[1..2] in [0, 900]  minimize bid @ g  subject to sum(g) >= 500 }""")
     assert game.verify({"bid": [30, 30], "g": [250, 250]}).status == "equilibrium"
     assert "by moving bid[" in game.verify({"bid": [31, 31], "g": [250, 250]}).message
+
+
+@pytest.mark.parametrize("pole", ["1e-3 / (y - 7.4)^2", "0.1 / (y - 7.4)"])
+def test_a_pole_between_two_trials_is_found_and_is_no_equilibrium(pole):
+    game = gamec.loads(f"""
+        leader l {{ var x in [0, 10]  maximize {pole} - (x - 2)^2 }}
+        leader rival {{ var u  minimize (u - 1)^2 }}
+        player f {{ var y  minimize (y - x)^2 }}""")
+    assert "beside a pole" in game.solve().message
+
+
+def test_a_gain_that_needs_two_variables_to_move_far_is_found():
+    # The buyer takes the good within 0.6 of (7, 4), which is worth 90. The nearest such design is on that circle.
+    result = gamec.loads("""
+        leader maker { var a, b in [0, 10]  maximize 90 * buys - (a - 1)^2 - (b - 1)^2 }
+        leader rival { var u  minimize (u - 1)^2 }
+        player buyer { var buys binary  maximize buys * (0.36 - (a - 7)^2 - (b - 4)^2) }""").solve()
+    assert (result.status, result.payoffs["maker"]) == ("equilibrium", approx(90 - (45**0.5 - 0.6) ** 2))
+
+
+def test_a_middle_mover_is_searched_along_its_equation():
+    # The middle mover's payoff is convex along x + y == 1, so it leaps from y = 1 to x = 1 where a passes 1.
+    game = gamec.loads("""
+        player first { var a in [0, 2] stage 1  maximize 2 * x - (a - 0.2)^2 }
+        player second { var x, y >= 0 stage 2  maximize a * z^2 + y^2  subject to x + y == 1 }
+        player third { var z stage 3  minimize (z - x)^2 }""")
+    result = game.solve()
+    assert (result.status, result["a"], result["x"]) == ("equilibrium", approx(1), approx(1))

@@ -38,3 +38,12 @@ def test_a_point_where_two_kinks_cross_is_refused_if_both_can_be_followed():
         }""")
     refusal = game.verify({"a": 0.8, "b": 2.2, "c": 1.8, "r": 1, "q": [0, 0]})
     assert refusal.gains["incumbent"] == approx(3 * (7 / 3 - 2.2) ** 2, rel=1e-4)
+
+
+def test_one_of_several_leaders_balances_inputs_that_are_complements():
+    # With a = z, b = z^2 and c^2 = z, the payoff is 5 z - z^2.
+    result = gamec.loads("""
+        leader firm { var a, b, c in [0, 10]  maximize 7 * z - a - b - c^2 }
+        leader rival { var u  minimize (u - 1)^2 }
+        player plant { var z >= 0  minimize (z - min(a, sqrt(b), c^2))^2 }""").solve()
+    assert (result.status, result["z"]) == ("equilibrium", approx(2.5))
