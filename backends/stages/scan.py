@@ -117,7 +117,9 @@ class Scan:
 
     def attempt(self, z: Floats, paths: Ints, *, with_rows: bool = True) -> Tried:
         """z holds the moves, and a guess of the later stages."""
-        z = trials.allowed(self.order, self.mover, z.copy(), self.paths[paths], self.lengths)
+        if with_rows and len(self.mover.rows):
+            z = trials.on_equations(self.order, self.mover, z, self.paths[paths], self.lengths)
+        z = trials.allowed(self.order, self.mover, z.copy())
         found, is_solved = self._later.settle(self.mover.stage + 1, z, self._depth)
         return self.judge(np.where(is_solved[:, None], found, z), paths, is_solved, with_rows=with_rows)
 

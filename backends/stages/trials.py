@@ -91,15 +91,17 @@ def spread(order: Order, mover: Mover, x: Floats, lengths: Floats, count: int, r
     return moves
 
 
-def allowed(order: Order, mover: Mover, z: Floats, base: Floats, lengths: Floats) -> Floats:
-    """The paths, with the mover's variables on their simplices, in their balls and at allowed values.
+def on_equations(order: Order, mover: Mover, z: Floats, base: Floats, lengths: Floats) -> Floats:
+    """No variable alone can keep to an equation, so those that have not moved from the base give way."""
+    size, equations = order.problem.size, mover.rows[order.problem.program.is_equality[mover.rows]]
+    if len(mover.own) < 2 or not len(equations):
+        return z
+    ease = np.where(z == base, 1.0, _RELUCTANT) * np.where(lengths > 0, lengths, 1.0) ** 2
+    return np.hstack([onto_rows(order, mover, z[:, :size], ease[:, :size], equations), z[:, size:]])
 
-    No variable alone can keep to an equation, so those that have not moved from the base give way.
-    """
-    size = order.problem.size
-    if len(mover.own) > 1 and len(equations := mover.rows[order.problem.program.is_equality[mover.rows]]):
-        ease = np.where(z == base, 1.0, _RELUCTANT) * np.where(lengths > 0, lengths, 1.0) ** 2
-        z[:, :size] = onto_rows(order, mover, z[:, :size], ease[:, :size], equations)
+
+def allowed(order: Order, mover: Mover, z: Floats) -> Floats:
+    """The paths, with the mover's variables on their simplices, in their balls and at allowed values."""
     if order.problem.regions:
         z[:, mover.own] = order.problem.project(z[:, : order.problem.size])[:, mover.own]
     return order.rounded(z)

@@ -30,7 +30,7 @@ def test_a_max_min_problem_ends_where_three_corners_tie():
         let distance = (u - a)^2 + (v - b)^2
         leader l { var a, b in [-5, 5]  minimize distance }
         player f { var u, v  maximize distance  subject to v >= 0  subject to v <= 3 * u  subject to u + v <= 4 }
-    """).solve()
+    """).solve(options={"starts": 2})
     assert (result.status, result["a"], result["b"]) == ("equilibrium", approx(2, abs=1e-6), approx(1, abs=1e-6))
 
 
