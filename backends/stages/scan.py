@@ -90,6 +90,8 @@ class Scan:
 
     def _may_have_poles(self, z: Floats) -> Bools:
         """Between each path and the next, by intervals. The payoff at their ends may show no sign of one."""
+        if not self._ledger.is_unbounded(z.min(axis=0)[None], z.max(axis=0)[None], self.paths[0])[0]:
+            return np.zeros(len(z) - 1, dtype=bool)
         return self._ledger.is_unbounded(np.minimum(z[:-1], z[1:]), np.maximum(z[:-1], z[1:]), self.paths[0])
 
     def from_paths(self, paths: Floats, mover: Mover) -> Scan:
@@ -183,12 +185,13 @@ class Scan:
             lines.retry_unsolved(lambda: not self._work.is_over(limit))
             self.is_starved |= self.is_spent and bool(lines.tried.is_solved.mean() < _LEAST_SOLVED)
         cost = self._later.trials_within(self.mover.stage + 1, self._depth)
+        is_curved = self.order.has_slopes and not self.order.is_linear_quadratic
         for turn in range(_ROUGH_ROUNDS if is_rough else _ROUNDS):
             is_seeking = is_thorough and not self._work.is_over(limit)
             if is_thorough and turn >= (1 if allowed else _SWITCH_ROUNDS) and self.is_spent:
                 break
             at_switches = turn < (1 if not is_seeking else _ROUNDS if self._has_ties else _SWITCH_ROUNDS)
-            poles = self._may_have_poles if allowed and self.order.has_slopes and turn < _SWITCH_ROUNDS else None
+            poles = self._may_have_poles if allowed and is_curved and turn < _SWITCH_ROUNDS else None
             if not lines.refine(
                 6 if is_seeking else 2, at_switches, is_seeking, allowed, cost, aims=turn < _AIMED_ROUNDS, poles=poles
             ):

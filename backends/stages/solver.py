@@ -83,6 +83,8 @@ class _Solver:
         if self._is_new(z, _STILL):
             yield self._iterate(z, check=True)
             self._refused.append(z)
+            if self.judge.refutation is None and (clean := self._order.without_dust(z)) is not z:
+                yield self._iterate(clean, check=True)  # a variable that only tends to 0 gains by getting there
 
     def _other_stationary_paths(self, z: Floats) -> Iterator[Iterate]:
         """From starts of other magnitudes. Best responses would not find an equilibrium that repels them."""
