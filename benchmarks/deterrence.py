@@ -4,25 +4,16 @@ Their optima lie on slanted kinks, or on cliffs where the entrant has a fixed co
 Run `python benchmarks/deterrence.py [games of each kind]`. It exits with 1 if an answer is wrong.
 """
 
-import sys
-from collections import Counter
+from functools import partial
 
 import numpy as np
+import stages
+from verdicts import tally
 
 import gamec
 
 WRONG = 1e-5  # of payoffs that are about 1
-ZOOMS = 12
-
-
-def argmax(payoff, shape):
-    """The best of [0, 1] for each entry of an array of problems: a grid, then ever finer ones around its best point."""
-    low, high = np.zeros(shape), np.ones(shape)
-    for count in [41] + [9] * ZOOMS:
-        values = low[..., None] + (high - low)[..., None] * np.linspace(0, 1, count)
-        best = np.take_along_axis(values, payoff(values).argmax(axis=-1)[..., None], axis=-1)[..., 0]
-        low, high = np.maximum(best - (high - low) / (count - 1), 0), np.minimum(best + (high - low) / (count - 1), 1)
-    return best
+argmax = partial(stages.argmax, zooms=13)
 
 
 class Game:
@@ -79,26 +70,14 @@ class Game:
         return max(gains)
 
 
-def judge(seed, *kind):
-    game = Game(seed, *kind)
+def judge(seed, has_state, has_fixed_cost):
+    game = Game(seed, has_state, has_fixed_cost, is_curved=seed % 2)
     result = gamec.loads(game.text).solve(time_limit=60)
     if result.certificate is None:
         return "missed", result.seconds
     return "right" if game.largest_gain(*(result[name] for name in "tabq")) <= WRONG else "wrong", result.seconds
 
 
-def main(count):
-    is_wrong = False
-    for has_state, has_fixed_cost in np.ndindex(2, 2):
-        verdicts, seconds = zip(
-            *(judge(seed, has_state, has_fixed_cost, seed % 2) for seed in range(count)), strict=True
-        )
-        kind = f"{'second' if has_state else 'first'} of three, {'cliff' if has_fixed_cost else 'kink'}"
-        bad = [seed for seed, verdict in enumerate(verdicts) if verdict != "right"]
-        print(f"{kind}: {dict(Counter(verdicts))}, median {np.median(seconds):.1f} s", *bad, flush=True)
-        is_wrong |= "wrong" in verdicts
-    return int(is_wrong)
-
-
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 6))
+    places, edges = ("first", "second"), ("kink", "cliff")
+    tally(judge, {f"{places[j]} of three, on a {edges[k]}": (j, k) for j, k in np.ndindex(2, 2)}, 4)

@@ -3,10 +3,8 @@
 Run `python benchmarks/leaders.py [games of each kind]`. It exits with 1 if an answer is wrong.
 """
 
-import sys
-from collections import Counter
-
 import numpy as np
+from verdicts import tally
 
 import gamec
 
@@ -97,17 +95,6 @@ def judge(seed, leading, following, kind):
     return "right" if game.largest_gain(point) <= WRONG else "wrong", result.seconds
 
 
-def main(count):
-    is_wrong = False
-    for kind in ("general", "max-min", "limited"):
-        for leading, following in ((1, 1), (2, 1), (1, 2), (2, 2)):
-            verdicts, seconds = zip(*(judge(seed, leading, following, kind) for seed in range(count)), strict=True)
-            bad = [seed for seed, verdict in enumerate(verdicts) if verdict != "right"]
-            times = f"median {np.median(seconds):.1f} s, longest {max(seconds):.1f} s"
-            print(f"{kind}, {leading} + {following} variables: {dict(Counter(verdicts))}, {times}", *bad, flush=True)
-            is_wrong |= "wrong" in verdicts
-    return int(is_wrong)
-
-
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 5))
+    kinds, sizes = ("general", "max-min", "limited"), ((1, 1), (2, 1), (1, 2), (2, 2))
+    tally(judge, {f"{kind}, {m} + {n} variables": (m, n, kind) for kind in kinds for m, n in sizes}, 6)

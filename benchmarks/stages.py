@@ -3,11 +3,8 @@
 Run `python benchmarks/stages.py [games of each kind]`. It exits with 1 if an answer is wrong.
 """
 
-import sys
-import time
-from collections import Counter
-
 import numpy as np
+from verdicts import tally
 
 import gamec
 
@@ -15,10 +12,10 @@ GRID, ZOOMS = 41, 6
 WRONG = 1e-3  # of the range of a payoff: a smaller gain may be the grid's own error
 
 
-def argmax(payoff, shape):
+def argmax(payoff, shape, zooms=ZOOMS):
     """The best of [0, 1] for each entry of an array of problems: a grid, then ever finer ones around its best point."""
     low, high = np.zeros(shape), np.ones(shape)
-    for zoom in range(ZOOMS):
+    for zoom in range(zooms):
         count = 9 if zoom else GRID
         values = low[..., None] + (high - low)[..., None] * np.linspace(0, 1, count)
         best = np.take_along_axis(values, payoff(values).argmax(axis=-1)[..., None], axis=-1)[..., 0]
@@ -92,23 +89,11 @@ def judge(seed, stages, is_curved):
     model = gamec.loads(game.text)
     result = model.solve()
     if result.certificate is None:
-        return "missed" if game.has_equilibrium() else "none"
+        return "missed" if game.has_equilibrium() else "none", result.seconds
     x = np.array([result[f"v{k}"] for k in range(len(stages))]) / game.units
-    return result.certificate if game.largest_gain(x) <= WRONG else "wrong"
-
-
-def main(count):
-    is_wrong = False
-    for name, stages in KINDS.items():
-        for is_curved in (False, True):
-            began = time.process_time()
-            verdicts = [judge(seed, stages, is_curved) for seed in range(count)]
-            bad = [seed for seed, verdict in enumerate(verdicts) if verdict in ("wrong", "missed")]
-            kind = f"stages {name}, {'curved' if is_curved else 'quadratic'}"
-            print(f"{kind}: {dict(Counter(verdicts))}, {time.process_time() - began:.0f} s", *bad, flush=True)
-            is_wrong |= "wrong" in verdicts
-    return int(is_wrong)
+    return result.certificate if game.largest_gain(x) <= WRONG else "wrong", result.seconds
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 12))
+    shapes = {"quadratic": False, "curved": True}
+    tally(judge, {f"stages {name}, {s}": (KINDS[name], shapes[s]) for name in KINDS for s in shapes}, 12)

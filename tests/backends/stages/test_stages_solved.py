@@ -143,7 +143,7 @@ def test_leaders_who_deter_entry_together_stop_on_the_kink():
     ("seed", "kind", "is_curved"), [(0, "1, 1, 2", False), (1, "1, 1, 2", True), (2, "1, 2, 3", False)]
 )
 def test_random_games_agree_with_nested_grid_search(seed, kind, is_curved):
-    assert random_games.judge(seed, random_games.KINDS[kind], is_curved) in ("proved", "numeric")
+    assert random_games.judge(seed, random_games.KINDS[kind], is_curved)[0] in ("proved", "numeric")
 
 
 def test_the_moves_are_grouped_by_stage(capsys):
