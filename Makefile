@@ -29,7 +29,8 @@ floors:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# pip would compile on one core, and the libraries' own tests too.
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
-	$(BIN)/python -m compileall -q gamec grammar dsl compiler backends
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	-$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib gamec grammar dsl compiler backends
 	touch $@
