@@ -1,4 +1,4 @@
-"""What one early mover can gain, by the first means that settles it: concavity, pivoting, enumeration, or search."""
+"""What one early mover can gain, by the first means that settles it: concavity, its regimes, or search."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ _SECOND_OPINION = 0.4  # of the usual work, for a scan that follows the joint se
 _RESTARTS = 12  # of the later stages, in search of other equilibria
 _OTHER_BRANCHES = 2
 _MOST_CASES, _MOST_CERTIFIED = 1024, 32  # choices of a mover's discrete variables; and where each costs a certificate
+_INDUCED = "backward induction went through every regime of the later stages"
 _EXHAUSTED = "every move was tried, with the last stage solved after each"
 
 
@@ -86,6 +87,8 @@ class Examination:
         self._allowance, self._is_starved = self._usual_allowance, False
         self._subgames.allow(self._allowance)
         depth = self._subgames.depth_for_trials(self._stage)
+        if found := self._by_induction(mover):
+            return found
         if regime and not known and (found := self._by_pivoting(regime, mover)):
             return found
         joint = known or self._enumerated(mover)
@@ -105,6 +108,14 @@ class Examination:
 
     def _scan(self, mover: Mover, depth: int) -> Scan:
         return Scan(self._subgames, mover, self._z[None], depth, is_valid=np.ones(1, dtype=bool))
+
+    def _by_induction(self, mover: Mover) -> Finding | None:
+        if (induction := self._subgames.induction) is None or self._stage < induction.first:
+            return None
+        scan, moves = self._scan(mover, 0), np.concatenate(induction.sides(self._stage, self._z[None]))
+        tried = scan.judge(moves, np.zeros(len(moves), dtype=np.intp), np.ones(len(moves), dtype=bool))
+        found = self._best(mover, tried, Sizes(self._order, mover, scan, self._subgames.lengths))
+        return found and replace(found, proof=_INDUCED) if np.isfinite(tried.gain).all() else None
 
     def _by_pivoting(self, regime: Regime, mover: Mover) -> Finding | None:
         if not Pivoting.applies(regime, mover):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gamec.backends.core.run import Run
 from gamec.backends.stages.dead_ends import DeadEnds
 from gamec.backends.stages.elimination import Elimination
 from gamec.backends.stages.implicit import Implicit, Work
+from gamec.backends.stages.induction import Induction
 from gamec.backends.stages.last_stage import LastStage
 from gamec.backends.stages.order import DISTINCT, SAME, Mover, Order
 from gamec.backends.stages.outlook import Ledger
@@ -53,6 +55,10 @@ class Subgames:
         self._implicit: Implicit | None = None
         self.allow(ALLOWANCE)
 
+    @cached_property
+    def induction(self) -> Induction | None:
+        return Induction.of(self.order, self.elimination, self.ledger) if self.elimination else None
+
     @property
     def takes_batches(self) -> bool:
         """Whether the last stage is solved for many paths at once."""
@@ -85,6 +91,8 @@ class Subgames:
 
     def depth_needed(self, stage: int) -> int:
         """For every mover from this stage on to be searched."""
+        if self.induction:
+            return max(self.induction.first - stage, 0)
         return self.order.last + 1 - stage - (self.order.is_last_concave or self.order.is_opaque)
 
     def depth_within(self, stage: int, trials: float) -> int:
@@ -124,12 +132,17 @@ class Subgames:
         return ~(self.distance(first, second) <= by)
 
     def stationary(self, stage: int, z: Floats, frozen: Bools | None = None) -> tuple[Floats, Bools]:
-        """Paths that meet the first-order conditions from this stage on, and where they were found."""
+        """Paths that meet the first-order conditions from this stage on, and where they were found.
+
+        Where induction gives the equilibrium itself, they are that.
+        """
         order, size, z = self.order, len(self.order.unknowns[-1]), self.order.rounded(z)
         while stage < order.last and order.has_slopes and order.is_all_discrete(stage):
             stage, frozen = stage + 1, None
         if stage == order.last and (order.is_opaque or (size > _DENSE and len(z) > 1) or size > _DENSE_FEW):
             return self._one_by_one(z, np.zeros(len(z), dtype=bool), is_only_way=True)
+        if self.induction and stage >= self.induction.first and frozen is None:
+            return self.induction.paths(stage, z), np.isfinite(z).all(axis=1)
         if self.elimination and len(z):
             found, is_solved = self.elimination.solve(stage, z, frozen)
             return self._swept(stage, found, z), is_solved
