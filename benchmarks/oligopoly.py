@@ -16,7 +16,7 @@ WRONG = 1e-5  # of a firm's profit
 class Game:
     """The price is 1 less the total. A firm's cost is c q + d q^2, and it makes at most its capacity."""
 
-    def __init__(self, seed, firms, has_capacities):
+    def __init__(self, seed, firms, has_capacities, has_bystander=False):
         rng = np.random.default_rng(seed)
         costs = rng.uniform(0, rng.choice([0.01, 0.03, 0.1, 0.3]), firms).round(5)
         costs = rng.choice(costs[:3], firms) if seed % 3 == 2 else costs  # equal ones, which odd units blur
@@ -31,6 +31,8 @@ class Game:
             profit = f"(price - {self.costs[k]}) * q{k} - {self.curvatures[k]} * q{k}^2"
             aim = f"{10.0 ** rng.integers(-5, 6):g} * ({profit})"
             lines.append(f"player f{k} {{ var v{k} {limits} stage {k + 1}  maximize {aim} }}")
+        if has_bystander:  # a second player in the last stage leaves gamec only its search
+            lines.append(f"player bystander {{ var y stage {firms}  minimize (y - 1)^2 }}")
         self.text = "\n".join(lines)
 
     def best(self, k, before, table):
@@ -73,15 +75,16 @@ class Game:
         return max(shares)
 
 
-def judge(seed, firms, has_capacities):
-    game = Game(seed, firms, has_capacities)
+def judge(seed, *kind):
+    game = Game(seed, *kind)
     result = gamec.loads(game.text).solve(time_limit=60)
     if result.certificate is None:
         return "missed", result.seconds
-    q = np.array([result[f"v{k}"] for k in range(firms)]) / game.units
+    q = np.array([result[f"v{k}"] for k in range(len(game.units))]) / game.units
     return result.certificate if game.largest_gain(q) <= WRONG else "wrong", result.seconds
 
 
 if __name__ == "__main__":
     limits = {"": False, " with capacities": True}
-    tally(judge, {f"{firms} firms{name}": (firms, limits[name]) for firms in (5, 8, 12) for name in limits}, 12)
+    kinds = {f"{firms} firms{name}": (firms, limits[name]) for firms in (5, 8, 12) for name in limits}
+    tally(judge, kinds | {"5 firms with capacities and a bystander": (5, True, True)}, 12)

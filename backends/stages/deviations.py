@@ -19,6 +19,7 @@ from gamec.backends.stages.parametric import Pivoting
 from gamec.backends.stages.regimes import Regime
 from gamec.backends.stages.ridges import climb
 from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.shallow import are_reactions_sound
 from gamec.backends.stages.sizes import Sizes
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.compiler.graph.rounding import EPSILON
@@ -35,6 +36,7 @@ _RESTARTS = 12  # of the later stages, in search of other equilibria
 _OTHER_BRANCHES = 2
 _MOST_CASES, _MOST_CERTIFIED = 1024, 32  # choices of a mover's discrete variables; and where each costs a certificate
 _INDUCED = "backward induction went through every regime of the later stages"
+_TOO_DEEP = ": too many later movers would have to be searched after each of its moves"
 _EXHAUSTED = "every move was tried, with the last stage solved after each"
 
 
@@ -99,12 +101,12 @@ class Examination:
         self._in_haste, self._allowance = False, _SECOND_TRY * self._usual_allowance
         return self._by_search(mover, depth + (not self._is_starved), joint) or self._unknown(mover)
 
-    def _unknown(self, mover: Mover) -> Finding:
+    def _unknown(self, mover: Mover, why: str = "") -> Finding:
         overdue()  # if time is what it lacked, the certificate is unfinished and no refusal
         doubt = (
             f"the later stages are in equilibrium, but it is not known whether {self._order.name(mover)} can do better"
         )
-        return Finding(mover, np.nan, doubt=doubt)
+        return Finding(mover, np.nan, doubt=doubt + why)
 
     def _scan(self, mover: Mover, depth: int) -> Scan:
         return Scan(self._subgames, mover, self._z[None], depth, is_valid=np.ones(1, dtype=bool))
@@ -199,6 +201,10 @@ class Examination:
             return None
         if found.unsolved and sizes.is_blind and not (joint and joint.is_searched):
             return self._unknown(mover)
+        rests_on_conditions = found.is_shallow and not (joint and joint.is_searched)
+        if rests_on_conditions and not are_reactions_sound(self._subgames, scan, depth, sizes.whole, found.unsolved):
+            is_within_reach = depth + 1 == self._subgames.depth_needed(self._stage + 1)
+            return None if is_within_reach else self._unknown(mover, _TOO_DEEP)
         if (variable := sizes.levelling_off()) is not None:
             way = f"{'raising' if self._z[variable] > 0 else 'lowering'} {order.problem.model.variable_name(variable)}"
             found.doubt = f"{order.name(mover)} keeps gaining by {way}, though ever less; add a bound"

@@ -128,7 +128,7 @@ def _are_ties_felt(order: Order, elimination: Elimination, stage: int, direction
     if not len(pairs):
         return False
     # The constants and the slopes of each difference are directions, along which the loss must be level everywhere.
-    steps, sizes = (np.hstack(part).T for part in (pairs[:, 0] - pairs[:, 1], np.abs(pairs).sum(axis=1)))
+    steps, sizes = (np.hstack(list(part)).T for part in (pairs[:, 0] - pairs[:, 1], np.abs(pairs).sum(axis=1)))
     for earlier in (movers[0] for movers in map(order.movers, range(stage)) if len(movers) == 1):
         players = np.full(len(directions), earlier.player)
         slopes = np.column_stack(elimination.computed_slopes(Outlook.of(order, earlier.stage), players, directions))

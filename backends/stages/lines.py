@@ -65,7 +65,7 @@ class Lines:
         self._origin = self._value = origins.z[:, own].ravel()
         self.tried = origins[self._line // len(own)]
         self._finished: list[tuple[Ints, Tried]] = []  # lines with nothing left to look at, and their best trials
-        self.unsolved: list[Floats] = []  # the trials of those lines after which the later stages were not solved
+        self.retired: list[Tried] = []  # all their trials
 
     def _attempt(self, line: Ints, values: Floats, hints: Floats) -> Tried:
         z, paths = hints, line // len(self._own)
@@ -143,7 +143,7 @@ class Lines:
         is_shorter = (2 * lengths[nearest] < lengths[leaders]) & np.isfinite(tried.gain[nearest])
         best = np.flatnonzero(is_done & (np.where(is_shorter, nearest, leaders) == np.arange(len(lengths))))
         self._finished.append((self._line[best], tried[best]))
-        self.unsolved.append(tried.z[is_done & ~tried.is_solved])
+        self.retired.append(tried[is_done])
         self.tried, self._line, self._value = tried[~is_done], self._line[~is_done], self._value[~is_done]
 
     def best(self) -> Tried:

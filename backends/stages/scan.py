@@ -60,6 +60,7 @@ class Scan:
         self._excused = np.where(self.is_valid[:, None], self.base.excess, 0.0)
         self.is_starved = False  # the work ran out before most trials were solved
         self.unsolved: list[Floats] = []  # trials after which the later stages could not be solved
+        self.on_lines: list[Tried] = []  # every trial of one variable alone, in a thorough scan
 
     @property
     def lengths(self) -> Floats:
@@ -197,5 +198,7 @@ class Scan:
             ):
                 break
         best = lines.best()
-        self.unsolved += list(np.concatenate(lines.unsolved)) if is_thorough else []
+        if is_thorough:
+            self.on_lines += lines.retired
+            self.unsolved += [z for tried in lines.retired for z in tried.z[~tried.is_solved]]
         return best

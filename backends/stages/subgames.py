@@ -142,7 +142,7 @@ class Subgames:
         if stage == order.last and (order.is_opaque or (size > _DENSE and len(z) > 1) or size > _DENSE_FEW):
             return self._one_by_one(z, np.zeros(len(z), dtype=bool), is_only_way=True)
         if self.induction and stage >= self.induction.first and frozen is None:
-            return self.induction.paths(stage, z), np.isfinite(z).all(axis=1)
+            return self.induction.paths(stage, z), np.asarray(np.isfinite(z).all(axis=1))
         if self.elimination and len(z):
             found, is_solved = self.elimination.solve(stage, z, frozen)
             return self._swept(stage, found, z), is_solved

@@ -83,7 +83,7 @@ def test_a_stationary_first_stage_is_not_enough():
 
 
 def test_a_bound_that_could_start_to_bind_withholds_the_proof():
-    text = "player f[i in 1..3] { var q[i] %s stage i  maximize (8 - sum(q)) * q[i] }"
+    text = "player f[i in 1..4] { var q[i] %s stage [1, 2, 3, 3][i]  maximize (8 - sum(q)) * q[i] }"
     assert [gamec.loads(text % bound).solve().certificate for bound in ("", ">= 0")] == ["proved", "numeric"]
 
 

@@ -1,0 +1,76 @@
+"""Many movers in a row, whose first-order conditions mislead once a later bound may bind."""
+
+import sys
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from pytest import approx
+
+import gamec
+
+sys.path.insert(0, str(ROOT / "benchmarks"))
+import oligopoly  # noqa: E402
+
+IN_A_ROW = "player f[i in 1..%d] { var q[i] >= 0 stage i  maximize (100 - sum(q) - %s) * q[i] }"
+
+
+@pytest.mark.parametrize(
+    ("seed", "firms", "has_capacities"), [(1, 5, False), (20, 5, True), (17, 8, False), (2, 12, True)]
+)
+def test_random_firms_agree_with_dynamic_programming(seed, firms, has_capacities):
+    assert oligopoly.judge(seed, firms, has_capacities)[0] == "proved"
+
+
+def test_each_of_twenty_equal_firms_makes_half_of_what_is_left():
+    result = gamec.loads(IN_A_ROW % (20, 0)).solve()
+    assert (result.certificate, result["q"]) == ("proved", approx(100 / 2.0 ** np.arange(1, 21), rel=1e-8))
+
+
+def test_a_firm_that_pays_to_deter_refutes_the_stationary_path():
+    game = oligopoly.Game(20, 5, has_capacities=True)
+    result = gamec.loads(game.text).verify(point_of(game, stationary_path(game)))
+    assert game.largest_gain(stationary_path(game)) > 0.3
+    assert result.status == "not_equilibrium" and "in stage 1, f0 can gain" in result.message
+
+
+def stationary_path(game):
+    """With no bound binding, each output is a multiple of the firm's margin."""
+    shares, slope = [], 1.0
+    for curvature in game.curvatures[::-1]:
+        shares.insert(0, 1 / (slope + 2 * curvature))
+        slope /= 1 + slope * shares[0]
+    price = (1 + game.costs @ shares) / (1 + sum(shares))
+    return (price - game.costs) * shares
+
+
+def point_of(game, outputs):
+    return {f"v{k}": value for k, value in enumerate(outputs * game.units)}
+
+
+def test_a_search_that_cannot_follow_every_later_mover_accepts_no_false_path():
+    game = oligopoly.Game(48, 7, has_capacities=True, has_bystander=True)
+    outputs = np.array([0.451143343, 0.105, 0.110982132, 0.098315325, 0.1093396, 0.049458167, 0.035240717])
+    result = gamec.loads(game.text).verify(point_of(game, outputs) | {"y": 1})
+    assert game.largest_gain(outputs) > 1 and result.certificate is None
+    assert "too many later movers would have to be searched" in result.message
+
+
+def test_two_leaders_foresee_a_row_of_followers():
+    # The three followers leave an eighth of the rest of the market, so the leaders play Cournot.
+    leaders = "leader l[j in 1..2] { var k[j] >= 0  maximize (100 - sum(k) - sum(q)) * k[j] }"
+    result = gamec.loads(IN_A_ROW % (3, "sum(k)") + leaders).solve()
+    assert (result["k"], result["q"]) == (approx([100 / 3] * 2), approx([100 / 6, 100 / 12, 100 / 24]))
+
+
+def test_a_frozen_stage_is_passed_over():
+    result = gamec.loads(IN_A_ROW % (4, 0)).fix({"q[2]": 20}).solve()
+    assert (result.certificate, result["q"]) == ("proved", approx([40, 20, 20, 10]))
+
+
+def test_a_tie_that_an_earlier_mover_feels_falls_to_it():
+    result = gamec.loads("""
+        player a { var x in [0, 1] stage 1  maximize z * x - x^2 }
+        player b { var y in [0, 1] stage 2  maximize x * y - y^2 }
+        player c { var z in [0, 1] stage 3  maximize z^2 - z }""").solve()
+    assert result.variables == approx({"x": 0.5, "y": 0.25, "z": 1})
