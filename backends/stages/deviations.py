@@ -115,7 +115,7 @@ class Examination:
         if (induction := self._subgames.induction) is None or self._stage < induction.first:
             return None
         scan, moves = self._scan(mover, 0), np.concatenate(induction.sides(self._stage, self._z[None]))
-        tried = scan.judge(moves, np.zeros(len(moves), dtype=np.intp), np.ones(len(moves), dtype=bool))
+        tried = scan.judge_solved(moves)
         found = self._best(mover, tried, Sizes(self._order, mover, scan, self._subgames.lengths))
         return found and replace(found, proof=_INDUCED) if np.isfinite(tried.gain).all() else None
 
@@ -126,7 +126,7 @@ class Examination:
         if (moves := self._pivoting.best_moves(mover, self._subgames.ledger(mover))) is None:
             return None
         scan, first = self._scan(mover, 0), np.zeros(len(moves), dtype=np.intp)
-        tried = scan.judge(moves, first, np.ones(len(moves), dtype=bool))
+        tried = scan.judge_solved(moves)
         if (tried.surplus <= 0).all() and np.isfinite(tried.gain).all():
             return Finding(mover, 0.0, float(regime.sizes(mover).sum()), proof=ENUMERATED)
         tried = scan.attempt(moves, first)
@@ -146,7 +146,7 @@ class Examination:
         if joint and not joint.failure and (room := joint.levels.room(self._z)) <= sizes.least_allowed(self._tol):
             return Finding(mover, max(room, 0.0), sizes.whole, proof="its objective cannot be better anywhere")
         known = np.vstack([scan.paths, sizes.gaining])
-        tried = scan.judge(known, np.zeros(len(known), dtype=np.intp), np.ones(len(known), dtype=bool))
+        tried = scan.judge_solved(known)
         is_settled = bool(joint and is_lone and (joint.is_global or joint.failure))
         # One free variable is searched through by the scan, though not all of a leader's followers' equilibria.
         is_narrow = order.problem.program.is_equality[mover.rows].any() or (is_lone and len(mover.rows) > 0)
@@ -214,7 +214,7 @@ class Examination:
         if joint is None or joint.best is None or joint.best.excess:
             return None
         z = self._order.path(joint.best.x, joint.best.duals)[None]
-        tried = scan.judge(z, np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool), with_rows=False)
+        tried = scan.judge_solved(z, with_rows=False)
         if not (joint.is_global or self._order.is_opaque):
             tried.noise *= SOLVED / (GAIN_ULPS * EPSILON)
         self._vouched = tried.z[0]
@@ -261,10 +261,10 @@ class Examination:
                 tried += self._local_optima(mover, scan, tried)
         if self._order.is_lone(mover) and not has_joint and len(others := self._other_equilibria()):
             if self._order.is_discrete.any():  # many choices off the path make no difference
-                judged = scan.judge(others, np.zeros(len(others), dtype=np.intp), np.ones(len(others), dtype=bool))
+                judged = scan.judge_solved(others)
                 others = others[np.abs(judged.gain) > judged.noise]
             for number, other in enumerate(self._confirmed_others(others)):
-                tried += scan.judge(other[None], np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
+                tried += scan.judge_solved(other[None])
                 if number < _OTHER_BRANCHES:
                     tried += along(hints=other[None])
         return tried
@@ -339,7 +339,7 @@ class Examination:
     def _confirmed(self, mover: Mover, z: Floats) -> Tried | None:
         if (found := self._subgames.confirmed(self._stage + 1, z)) is None:
             return None
-        return self._scan(mover, 0).judge(found[None], np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
+        return self._scan(mover, 0).judge_solved(found[None])
 
     def has_other_equilibria(self) -> bool:
         return next(self._confirmed_others(self._other_equilibria()), None) is not None

@@ -83,22 +83,21 @@ class Elimination:
         offset = outlook.row_values(self._binding, {outlook.z: np.zeros(size)})
         return self._at_zero(outlook, self._graphs(outlook).row_slopes, np.eye(size)).T, offset
 
-    def computed_slopes(self, outlook: Outlook, players: Ints, moves: Floats) -> tuple[Floats, Floats]:
-        """The slope of each of these players' losses along its move, as matrix @ z + offset."""
+    def _computed_slopes(self, outlook: Outlook, players: Ints, moves: Floats) -> tuple[Floats, Floats]:
         chosen = 1.0 * (players[:, None] == np.arange(outlook.outputs.size))
         offset = self._at_zero(outlook, outlook.slopes, moves)[np.arange(len(players)), players]
         return self._at_zero(outlook, self._graphs(outlook).curvature, moves, chosen), offset
 
-    def _loss_slopes(self, outlook: Outlook, players: Ints, moves: Floats) -> tuple[Floats, Floats]:
-        """The same, from stored Hessians where they fit."""
+    def loss_slopes(self, outlook: Outlook, players: Ints, moves: Floats) -> tuple[Floats, Floats]:
+        """The slope of each of these players' losses along its move, as matrix @ z + offset."""
         size, keys = self._order.size, [(outlook, player) for player in dict.fromkeys(players.tolist())]
         stored = len(self._hessians.keys() | keys) * size**2
         if stored > _KEPT_ENTRIES or self._order.last < 2:  # with two stages few products are needed
-            return self.computed_slopes(outlook, players, moves)
+            return self._computed_slopes(outlook, players, moves)
         matrix, offset = np.empty(moves.shape), np.empty(len(moves))
         for key in keys:
             if key not in self._hessians:
-                self._hessians[key] = self.computed_slopes(outlook, np.full(size, key[1]), np.eye(size))
+                self._hessians[key] = self._computed_slopes(outlook, np.full(size, key[1]), np.eye(size))
             own = players == key[1]
             matrix[own], offset[own] = (moves[own] @ part for part in self._hessians[key])
         return matrix, offset
@@ -160,7 +159,7 @@ class Elimination:
         variables, rows = order.variables(stage), order.rows(stage)
         if len(variables):
             weights = problem.weights[problem.owner[variables]]
-            matrix, offset = self._loss_slopes(outlook, problem.owner[variables], moves)
+            matrix, offset = self.loss_slopes(outlook, problem.owner[variables], moves)
             found.matrix[variables], found.offset[variables] = weights[:, None] * matrix, weights * offset
         if len(rows):
             slopes, offset = self._rows

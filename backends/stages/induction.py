@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from decimal import Context, Decimal, localcontext
+from itertools import pairwise
 
 import numpy as np
 
@@ -96,7 +97,7 @@ def _policies(order: Order, elimination: Elimination, movers: list[Mover]) -> It
         variables = np.array([later.own[0] for later in movers[:count]])[::-1]
         directions = 1.0 * (variables[:, None] == np.arange(order.size))
         outlook, players = Outlook.of(order, mover.stage), np.full(count, mover.player)
-        matrix, offset = elimination.computed_slopes(outlook, players, directions)
+        matrix, offset = elimination.loss_slopes(outlook, players, directions)
         offset = offset + matrix[:, is_frozen] @ order.lower[is_frozen]
         added, is_history = weights[variables[0]], (order.stage_of < mover.stage) & ~is_frozen
         if (state := _as_one_state(np.vstack([weights, matrix]) * is_history)) is None:
@@ -131,7 +132,7 @@ def _are_ties_felt(order: Order, elimination: Elimination, stage: int, direction
     steps, sizes = (np.hstack(list(part)).T for part in (pairs[:, 0] - pairs[:, 1], np.abs(pairs).sum(axis=1)))
     for earlier in (movers[0] for movers in map(order.movers, range(stage)) if len(movers) == 1):
         players = np.full(len(directions), earlier.player)
-        slopes = np.column_stack(elimination.computed_slopes(Outlook.of(order, earlier.stage), players, directions))
+        slopes = np.column_stack(elimination.loss_slopes(Outlook.of(order, earlier.stage), players, directions))
         if (np.abs(steps @ slopes) > _ROUNDING * sizes @ np.abs(slopes)).any():
             return True
     return False
@@ -155,6 +156,6 @@ def _states(order: Order, weights: Floats) -> tuple[Decimal, Decimal]:
 
 
 def _rounded(pieces: list[Piece], variables: Ints, weights: Floats) -> _Policy:
-    breaks = [float((left.high + right.low) / 2) for left, right in zip(pieces, pieces[1:], strict=False)]
+    breaks = [float((left.high + right.low) / 2) for left, right in pairwise(pieces)]
     moves = np.array([piece.moves for piece in pieces], dtype=np.float64)
     return _Policy(variables, weights, np.array(breaks), moves[..., 0], moves[..., 1])

@@ -55,17 +55,25 @@ def _keys(line: Ints, values: Floats) -> NDArray[np.complex128]:
 class Lines:
     """A line is one variable of one path. The trials are sorted by line, and by value within each.
 
-    `attempt` takes moves, with a guess of the later stages, and the numbers of their paths.
+    `attempt` takes moves, with a guess of the later stages, and the numbers of their paths. If there is an `archive`,
+    the trials of each finished line are added to it.
     """
 
-    def __init__(self, order: Order, own: Ints, origins: Tried, attempt: Callable[[Floats, Ints], Tried]) -> None:
+    def __init__(
+        self,
+        order: Order,
+        own: Ints,
+        origins: Tried,
+        attempt: Callable[[Floats, Ints], Tried],
+        archive: list[Tried] | None,
+    ) -> None:
         self._order, self._own, self._paths, self._attempt_moves = order, own, origins.z, attempt
         self.count = len(own) * len(origins.z)
         self._line = np.arange(self.count)
         self._origin = self._value = origins.z[:, own].ravel()
         self.tried = origins[self._line // len(own)]
         self._finished: list[tuple[Ints, Tried]] = []  # lines with nothing left to look at, and their best trials
-        self.retired: list[Tried] = []  # all their trials
+        self._archive = archive
 
     def _attempt(self, line: Ints, values: Floats, hints: Floats) -> Tried:
         z, paths = hints, line // len(self._own)
@@ -143,7 +151,8 @@ class Lines:
         is_shorter = (2 * lengths[nearest] < lengths[leaders]) & np.isfinite(tried.gain[nearest])
         best = np.flatnonzero(is_done & (np.where(is_shorter, nearest, leaders) == np.arange(len(lengths))))
         self._finished.append((self._line[best], tried[best]))
-        self.retired.append(tried[is_done])
+        if self._archive is not None:
+            self._archive.append(tried[is_done])
         self.tried, self._line, self._value = tried[~is_done], self._line[~is_done], self._value[~is_done]
 
     def best(self) -> Tried:

@@ -160,9 +160,9 @@ def _are_tied(first: Piece, second: Piece) -> bool:
     return all(abs(mine - other) <= _BLURRED * (size + other_size) for mine, other, size, other_size in entries)
 
 
-def _meet(first: Piece, second: Piece, s: Decimal) -> bool:
+def _meet(first: Piece, second: Piece, s: Decimal, share: Decimal) -> bool:
     terms = _value(first.terms, abs(s)) + _value(second.terms, abs(s))
-    return abs(_value(first.loss, s) - _value(second.loss, s)) <= _BLURRED * terms
+    return abs(_value(first.loss, s) - _value(second.loss, s)) <= share * terms
 
 
 def _crossings(rivals: list[Piece], low: Decimal, high: Decimal) -> list[Decimal]:
@@ -171,7 +171,7 @@ def _crossings(rivals: list[Piece], low: Decimal, high: Decimal) -> list[Decimal
     c, b, a = (_sum(mine, -other) for mine, other in zip(first.loss, second.loss, strict=True))
     if (discriminant := b * b - 4 * a * c) <= 0 or _are_tied(first, second):
         return []
-    if a and _meet(first, second, -b / (2 * a)):
+    if a and _meet(first, second, -b / (2 * a), _BLURRED):
         return []
     half = -(b + discriminant.sqrt().copy_sign(b)) / 2
     return sorted(root for root in [c / half, *([half / a] if a else [])] if low < root < high)
@@ -196,13 +196,12 @@ def _opened(pieces: list[Piece]) -> list[Piece]:
     """Where the least loss jumps, as when deterrence comes just within a capacity, only the lower side has the end."""
     opened = [*(replace(left, high=right.low) for left, right in pairwise(pieces)), *pieces[-1:]]  # over the slivers
     for k, (left, right) in enumerate(pairwise(pieces)):
-        s = right.low
-        jump = _value(left.loss, s) - _value(right.loss, s)
-        if abs(jump) > _JUMP * (_value(left.terms, abs(s)) + _value(right.terms, abs(s))):
-            piece = left if jump > 0 else right
-            gap = min(_SHORT * (abs(s) or abs(_inside(piece.low, piece.high))), (piece.high - piece.low) / 4)
-            if jump > 0:
-                opened[k] = replace(opened[k], high=s - gap)
-            else:
-                opened[k + 1] = replace(right, low=right.low + gap)
+        if _meet(left, right, s := right.low, _JUMP):
+            continue
+        worse = left if _value(left.loss, s) > _value(right.loss, s) else right
+        gap = min(_SHORT * (abs(s) or abs(_inside(worse.low, worse.high))), (worse.high - worse.low) / 4)
+        if worse is left:
+            opened[k] = replace(opened[k], high=s - gap)
+        else:
+            opened[k + 1] = replace(right, low=s + gap)
     return opened

@@ -118,6 +118,10 @@ class Scan:
             z, gain, GAIN_ULPS * self._noise * errors, np.where(np.isnan(gain), np.inf, account.regime), is_solved
         )
 
+    def judge_solved(self, z: Floats, *, with_rows: bool = True) -> Tried:
+        """Whole paths, against the scan's only one."""
+        return self.judge(z, np.zeros(len(z), dtype=np.intp), np.ones(len(z), dtype=bool), with_rows=with_rows)
+
     def attempt(self, z: Floats, paths: Ints, *, with_rows: bool = True) -> Tried:
         """z holds the moves, and a guess of the later stages."""
         if with_rows and len(self.mover.rows):
@@ -137,7 +141,7 @@ class Scan:
         """From the one path, as many moves as the work allows: a gain may need several variables to move far."""
         cost = self._later.trials_within(self.mover.stage + 1, self._depth) * (1 + self.order.size / _SMALL_GAME)
         count = int(np.clip(_SPREAD_TRIALS / (cost * len(self.order.movers(self.mover.stage))), *_SPREAD))
-        tried = self.judge(self.paths, np.zeros(1, dtype=np.intp), np.ones(1, dtype=bool))
+        tried = self.judge_solved(self.paths)
         for moves in np.array_split(trials.spread(self.order, self.mover, self.paths[0], self.lengths, count, rng), 4):
             z = np.repeat(self.paths, len(moves), axis=0)
             z[:, self.mover.own] = moves
@@ -164,11 +168,8 @@ class Scan:
         """
         gain, regime = np.where(self.is_valid, 0.0, np.nan), np.where(self.is_valid, self.base.regime, np.inf)
         origins = Tried(self.paths, gain, np.zeros(len(gain)), regime, np.ones(len(gain), dtype=bool))
-        lines, limit, is_thorough = (
-            Lines(self.order, self.mover.own, origins, self.attempt),
-            self._later.limit,
-            tiers > 1,
-        )
+        limit, is_thorough, archive = self._later.limit, tiers > 1, list[Tried]()
+        lines = Lines(self.order, self.mover.own, origins, self.attempt, archive if is_thorough else None)
         for tier in range(tiers):
             began = self._work.done
             values = trials.ladder(self.order, self.mover, self.paths, self._later.lengths, tier)
@@ -199,6 +200,6 @@ class Scan:
                 break
         best = lines.best()
         if is_thorough:
-            self.on_lines += lines.retired
-            self.unsolved += [z for tried in lines.retired for z in tried.z[~tried.is_solved]]
+            self.on_lines += archive
+            self.unsolved += [z for tried in archive for z in tried.z[~tried.is_solved]]
         return best
