@@ -42,7 +42,7 @@ def _by_kind(problem: Problem, name: str, settings: Settings, observer: Observer
 def certifier(problem: Problem) -> Certifier:
     require_supported(problem)
     if problem.program.is_staged:
-        from gamec.backends.stages.certificate import certify_stages
+        from gamec.backends.stages.certify.certificate import certify_stages
 
         return certify_stages
     return certify

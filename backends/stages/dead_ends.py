@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gamec.backends.stages.affine import affine_rows
 from gamec.backends.stages.order import Order
+from gamec.backends.stages.search.affine import affine_rows
 from gamec.compiler.intervals.arithmetic import Interval
 from gamec.compiler.intervals.ranges import Ranges
 from gamec.dsl.array_types import Bools, Floats

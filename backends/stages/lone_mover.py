@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from gamec.backends.core.run import Iterate, Stop
-from gamec.backends.stages import trials
-from gamec.backends.stages.certificate import Judge
+from gamec.backends.stages.certify.certificate import Judge
 from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.mpec.optimum import Optimum, enumerated, moved_to, polished, searched
 from gamec.backends.stages.order import Mover
-from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.search import trials
+from gamec.backends.stages.search.scan import Scan
 from gamec.backends.stages.start import path_after
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.dsl.array_types import Floats

@@ -11,13 +11,13 @@ from gamec.backends.core.run import Iterate, Run
 from gamec.backends.core.starts import multistart
 from gamec.backends.driver import Observer, Outcome, drive
 from gamec.backends.methods.auto import MAX_ITER
-from gamec.backends.stages import trials
-from gamec.backends.stages.certificate import Judge
+from gamec.backends.stages.certify.certificate import Judge
 from gamec.backends.stages.lone_mover import solve_alone
 from gamec.backends.stages.mpec.levels import has_joint_form
 from gamec.backends.stages.mpec.optimum import enumerated_at, searched
 from gamec.backends.stages.order import BLURRED, Mover, Order
-from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.search import trials
+from gamec.backends.stages.search.scan import Scan
 from gamec.backends.stages.start import path_after
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.dsl.array_types import Floats

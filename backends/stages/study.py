@@ -6,9 +6,9 @@ import numpy as np
 
 from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
+from gamec.backends.stages.linear_quadratic.regimes import Regime
 from gamec.backends.stages.order import Mover, Order
-from gamec.backends.stages.regimes import Regime
-from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.search.scan import Scan
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.compiler.classify.facts import Finding
 from gamec.compiler.problem.problem import Problem

@@ -14,14 +14,14 @@ import numpy as np
 
 from gamec.backends.core.run import Run
 from gamec.backends.stages.dead_ends import DeadEnds
-from gamec.backends.stages.elimination import Elimination
-from gamec.backends.stages.implicit import Implicit, Work
-from gamec.backends.stages.induction import Induction
+from gamec.backends.stages.first_order.implicit import Implicit, Work
 from gamec.backends.stages.last_stage import LastStage
+from gamec.backends.stages.linear_quadratic.elimination import Elimination
+from gamec.backends.stages.linear_quadratic.induction import Induction
 from gamec.backends.stages.order import DISTINCT, SAME, Mover, Order
 from gamec.backends.stages.outlook import Ledger
-from gamec.backends.stages.trials import choice_count, has_few_moves
-from gamec.backends.stages.turns import NESTED_CASES, Turns
+from gamec.backends.stages.search.trials import choice_count, has_few_moves
+from gamec.backends.stages.search.turns import NESTED_CASES, Turns
 from gamec.dsl.array_types import Bools, Floats
 
 ALLOWANCE = 1.5e9  # of work, for one search of a whole game: a few seconds

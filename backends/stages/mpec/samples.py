@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from gamec.backends.core.starts import latin_hypercube, random_point
-from gamec.backends.stages.affine import onto_rows
 from gamec.backends.stages.mpec.levels import Levels
 from gamec.backends.stages.mpec.responses import Response
+from gamec.backends.stages.search.affine import onto_rows
 from gamec.dsl.array_types import Floats
 
 _KEPT_ENTRIES = 2e7  # of all the stored responses: 160 MB

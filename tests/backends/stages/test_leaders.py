@@ -8,7 +8,7 @@ from pytest import approx
 
 import gamec
 from gamec.backends.core.run import Stop
-from gamec.backends.stages.certificate import certify_stages
+from gamec.backends.stages.certify.certificate import certify_stages
 from gamec.backends.stages.last_stage import LastStage
 from gamec.backends.stages.mpec import optimum
 from gamec.backends.stages.mpec.exact import Enumerated

@@ -10,8 +10,8 @@ from helpers import EXAMPLES, ROOT, run_cli
 from pytest import approx
 
 import gamec
-from gamec.backends.stages.elimination import Elimination
-from gamec.backends.stages.implicit import Work
+from gamec.backends.stages.first_order.implicit import Work
+from gamec.backends.stages.linear_quadratic.elimination import Elimination
 from gamec.backends.stages.order import Order
 
 sys.path.insert(0, str(ROOT / "benchmarks"))

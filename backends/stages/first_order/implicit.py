@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamec.backends.stages import newton
-from gamec.backends.stages.interior import approach
-from gamec.backends.stages.newton import Linearisation, solve_linear
+from gamec.backends.stages.first_order import newton
+from gamec.backends.stages.first_order.interior import approach
+from gamec.backends.stages.first_order.newton import Linearisation, solve_linear
 from gamec.backends.stages.order import NEGLIGIBLE, Order
 from gamec.backends.stages.outlook import Outlook, row_prices
 from gamec.compiler.graph import nodes as g

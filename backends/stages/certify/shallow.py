@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 
 from gamec.backends.stages.order import DISTINCT, magnitudes
-from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.search.scan import Scan
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.dsl.array_types import Floats
 

@@ -9,18 +9,18 @@ from functools import partial
 import numpy as np
 
 from gamec.backends.core.status import Status
-from gamec.backends.stages import trials
+from gamec.backends.stages.certify.shallow import are_reactions_sound
+from gamec.backends.stages.certify.sizes import Sizes
 from gamec.backends.stages.last_stage import SOLVED
-from gamec.backends.stages.lines import GAIN_ULPS, Tried
+from gamec.backends.stages.linear_quadratic.parametric import Pivoting
+from gamec.backends.stages.linear_quadratic.regimes import Regime
 from gamec.backends.stages.mpec.levels import has_joint_form
 from gamec.backends.stages.mpec.optimum import ENUMERATED, Optimum, enumerated_at, searched
 from gamec.backends.stages.order import DISTINCT, Mover
-from gamec.backends.stages.parametric import Pivoting
-from gamec.backends.stages.regimes import Regime
-from gamec.backends.stages.ridges import climb
-from gamec.backends.stages.scan import Scan
-from gamec.backends.stages.shallow import are_reactions_sound
-from gamec.backends.stages.sizes import Sizes
+from gamec.backends.stages.search import trials
+from gamec.backends.stages.search.lines import GAIN_ULPS, Tried
+from gamec.backends.stages.search.ridges import climb
+from gamec.backends.stages.search.scan import Scan
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
 from gamec.compiler.graph.rounding import EPSILON
 from gamec.dsl.array_types import Floats

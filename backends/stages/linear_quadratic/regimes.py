@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gamec.backends.core.scales import SMALL_MOVE
-from gamec.backends.stages.elimination import Elimination
+from gamec.backends.stages.linear_quadratic.elimination import Elimination
 from gamec.backends.stages.order import Mover, Order, magnitudes
 from gamec.backends.stages.outlook import Outlook
 from gamec.dsl.array_types import Floats, Ints

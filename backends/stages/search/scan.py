@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from gamec.backends.stages import trials
-from gamec.backends.stages.implicit import Work, noise_of
-from gamec.backends.stages.lines import GAIN_ULPS, Allowed, Lines, Tried
+from gamec.backends.stages.first_order.implicit import Work, noise_of
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger
+from gamec.backends.stages.search import trials
+from gamec.backends.stages.search.lines import GAIN_ULPS, Allowed, Lines, Tried
 from gamec.compiler.graph.nodes import Comparison
 from gamec.dsl.array_types import Bools, Floats, Ints
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from gamec.backends.stages.linear_quadratic.regimes import REGULAR, Regime, is_regular
 from gamec.backends.stages.order import Mover, magnitudes
 from gamec.backends.stages.outlook import Ledger
-from gamec.backends.stages.regimes import REGULAR, Regime, is_regular
 from gamec.dsl.array_types import Floats
 from gamec.grammar.deadline import check_time
 

@@ -12,10 +12,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from gamec.backends.stages.elimination import Elimination
+from gamec.backends.stages.linear_quadratic.elimination import Elimination
+from gamec.backends.stages.linear_quadratic.policies import DIGITS, END, NoPolicy, Piece, Step, policy_before
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.outlook import Ledger, Outlook
-from gamec.backends.stages.policies import DIGITS, END, NoPolicy, Piece, Step, policy_before
 from gamec.dsl.array_types import Floats, Ints
 
 _FEWEST, _MOST = 3, 40  # stages: the search is quick on fewer

@@ -6,9 +6,9 @@ import numpy as np
 
 from gamec.backends.core.scales import SIZE, SMALL_MOVE
 from gamec.backends.stages.last_stage import SOLVED
-from gamec.backends.stages.lines import Tried
 from gamec.backends.stages.order import NEGLIGIBLE, Mover, Order
-from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.search.lines import Tried
+from gamec.backends.stages.search.scan import Scan
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _IN_SIGHT = 1e-3  # of a variable's length: the model's unit excuses no longer move

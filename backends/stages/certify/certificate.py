@@ -13,12 +13,12 @@ from gamec.backends.certify.rule import add_multipliers, decide
 from gamec.backends.core.run import Run
 from gamec.backends.core.settings import Settings
 from gamec.backends.core.verdict import Certificate, Gains
-from gamec.backends.stages.deviations import Examination, Finding
+from gamec.backends.stages.certify.deviations import Examination, Finding
+from gamec.backends.stages.certify.wording import explain, locate
 from gamec.backends.stages.mpec.levels import MANY_MOVERS
 from gamec.backends.stages.mpec.optimum import Optimum, own_multipliers
 from gamec.backends.stages.order import Mover, Order
 from gamec.backends.stages.subgames import ALLOWANCE, Subgames
-from gamec.backends.stages.wording import explain, locate
 from gamec.compiler.problem.problem import Problem
 from gamec.compiler.problem.program import SHARED
 from gamec.dsl.array_types import Bools, Floats

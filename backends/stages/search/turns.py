@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gamec.backends.core.verdict import Certificate
-from gamec.backends.stages.lines import Tried
 from gamec.backends.stages.order import BLURRED, DISTINCT, SAME, Mover
 from gamec.backends.stages.outlook import LOOSELY, Ledger
-from gamec.backends.stages.ridges import climb
-from gamec.backends.stages.scan import Scan
-from gamec.backends.stages.trials import choices, has_few_moves
+from gamec.backends.stages.search.lines import Tried
+from gamec.backends.stages.search.ridges import climb
+from gamec.backends.stages.search.scan import Scan
+from gamec.backends.stages.search.trials import choices, has_few_moves
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 if TYPE_CHECKING:

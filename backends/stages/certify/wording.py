@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gamec.backends.core.verdict import Certificate
-from gamec.backends.stages.deviations import Finding
+from gamec.backends.stages.certify.deviations import Finding
 from gamec.backends.stages.order import Order
 from gamec.dsl.array_types import Floats
 

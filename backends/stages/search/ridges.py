@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gamec.backends.stages.lines import Tried
 from gamec.backends.stages.order import SAME, Mover, magnitudes
-from gamec.backends.stages.scan import Scan
+from gamec.backends.stages.search.lines import Tried
+from gamec.backends.stages.search.scan import Scan
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 _RADII = np.array([3e-3, 3e-4])  # in units

@@ -6,8 +6,8 @@ import numpy as np
 
 from gamec.backends.best_response.enumeration import combinations, value_counts
 from gamec.backends.core.starts import latin_hypercube
-from gamec.backends.stages.affine import onto_rows
 from gamec.backends.stages.order import Mover, Order, magnitudes
+from gamec.backends.stages.search.affine import onto_rows
 from gamec.dsl.array_types import Bools, Floats
 
 TIERS = 3

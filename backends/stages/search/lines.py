@@ -10,8 +10,8 @@ from operator import add
 import numpy as np
 from numpy.typing import NDArray
 
-from gamec.backends.stages import trials
 from gamec.backends.stages.order import Order
+from gamec.backends.stages.search import trials
 from gamec.dsl.array_types import Bools, Floats, Ints
 
 GAIN_ULPS = 64  # rounding errors that the later stages' solution may put into a gain

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gamec.backends.stages.implicit import Work
-from gamec.backends.stages.newton import solve_linear
+from gamec.backends.stages.first_order.implicit import Work
+from gamec.backends.stages.first_order.newton import solve_linear
 from gamec.backends.stages.order import Order
 from gamec.backends.stages.outlook import Outlook, row_prices
 from gamec.compiler.graph import nodes as g

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gamec.backends.stages.newton import Equations, solve_linear, units_at
+from gamec.backends.stages.first_order.newton import Equations, solve_linear, units_at
 from gamec.dsl.array_types import Bools, Floats
 
 _STEPS = 24

@@ -1,0 +1,1 @@
+"""Exact answers and proofs where payoffs are quadratic and constraints affine."""

@@ -1,0 +1,1 @@
+"""A mover's best move by trials, with the later stages solved again after each."""
