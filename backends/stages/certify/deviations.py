@@ -174,8 +174,7 @@ class Examination:
             found = self._best(mover, hoped, sizes)
         if found is None:
             return None
-        if scan.unsolved and not is_settled:
-            unsolved = np.array(scan.unsolved)
+        if len(unsolved := np.array(scan.unsolved)) and not is_settled:
             is_open = ~self._subgames.dead_ends(self._stage + 1, unsolved) & ~sizes.are_unfelt(unsolved)
             found.unsolved = list(unsolved[is_open])
         found.is_shallow = depth < self._subgames.depth_needed(self._stage + 1)
@@ -278,7 +277,7 @@ class Examination:
         order, subgames = self._order, self._subgames
         self._cases[mover] = tried = subgames.turns.in_each_case(mover, scan, self._most_cases)
         if not len(real := mover.own[~order.is_discrete[mover.own]]):
-            scan.unsolved += list(tried.z[~tried.is_solved])
+            scan.archive.append(tried)
             return tried
         starts = tried.z[np.argsort(-tried.surplus, kind="stable")[:_LOCAL_SEARCHES]]
         lines = scan.from_paths(starts, replace(mover, own=real))

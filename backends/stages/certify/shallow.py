@@ -22,10 +22,9 @@ _TRIALS, _HISTORIES = 6, 18
 def are_reactions_sound(subgames: Subgames, scan: Scan, depth: int, size: float, unsolved: list[Floats]) -> bool:
     """After the moves that lose little, and after histories that the searched movers might bring about."""
     order, stage = subgames.order, scan.mover.stage
-    if not scan.on_lines:
-        return True
-    tried = reduce(add, scan.on_lines)
-    near, hopeless = tried[tried.gain >= -_HOPELESS * size], tried.z[tried.gain < -_HOPELESS * size]
+    tried = reduce(add, scan.archive, scan.judge_solved(scan.paths))
+    least = -_HOPELESS * size if size else -np.inf  # discrete moves have no size
+    near, hopeless = tried[tried.gain >= least], tried.z[tried.gain < least]
     is_smooth = (near.regime == scan.base.regime[0]).all() and all(_is_beyond(scan, z, hopeless) for z in unsolved)
     if stage + 1 + depth < order.last and not is_smooth:
         return False

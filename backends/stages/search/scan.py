@@ -59,8 +59,12 @@ class Scan:
         self.is_valid = is_defined & is_met if is_valid is None else is_valid
         self._excused = np.where(self.is_valid[:, None], self.base.excess, 0.0)
         self.is_starved = False  # the work ran out before most trials were solved
-        self.unsolved: list[Floats] = []  # trials after which the later stages could not be solved
-        self.on_lines: list[Tried] = []  # every trial of one variable alone, in a thorough scan
+        self.archive: list[Tried] = []  # the trials that a verdict rests on: along each variable, and in each case
+
+    @property
+    def unsolved(self) -> list[Floats]:
+        """Those after which the later stages could not be solved."""
+        return [z for tried in self.archive for z in tried.z[~tried.is_solved]]
 
     @property
     def lengths(self) -> Floats:
@@ -199,7 +203,5 @@ class Scan:
             ):
                 break
         best = lines.best()
-        if is_thorough:
-            self.on_lines += archive
-            self.unsolved += [z for tried in archive for z in tried.z[~tried.is_solved]]
+        self.archive += archive if is_thorough else []
         return best

@@ -74,3 +74,12 @@ def test_a_tie_that_an_earlier_mover_feels_falls_to_it():
         player b { var y in [0, 1] stage 2  maximize x * y - y^2 }
         player c { var z in [0, 1] stage 3  maximize z^2 - z }""").solve()
     assert result.variables == approx({"x": 0.5, "y": 0.25, "z": 1})
+
+
+def test_a_choice_between_two_sizes_counts_the_reactions_of_all_four_followers():
+    # Dynamic programming gives the pioneer 0.00886 from the small plant, and 0.00670 from the large one.
+    game = oligopoly.Game(20, 5, has_capacities=True)
+    small, large = (f"{size * game.units[0]:g}" for size in (0.04, 0.178))
+    model = gamec.loads(game.text.replace("var v0 >= 0", f"var v0 in {{{small}, {large}}}"))
+    result = model.verify(gamec.loads(game.text).fix({"v0": float(large)}).solve().variables)
+    assert result.status == "not_equilibrium" and "f0 can gain" in result.message
