@@ -250,10 +250,9 @@ class Examination:
         if is_enough(tried):
             return tried
         if not is_listed and (count > 1 or (count and len(mover.rows))):
-            starts = scan.scattered(_SCATTERED * min(count, _LOCAL_SEARCHES), self._rng)
-            tried += starts
+            tried += scan.rely_on(scan.scattered(_SCATTERED * min(count, _LOCAL_SEARCHES), self._rng))
             if count > 1 and not (has_joint and self._order.is_lone(mover)) and not self._order.is_opaque:
-                tried += scan.all_over(self._rng)
+                tried += scan.rely_on(scan.all_over(self._rng))
             if not has_joint or has_cliffs:
                 tried += self._along_ridges(scan)
             if not subgames.work.is_over(subgames.limit):
@@ -275,13 +274,16 @@ class Examination:
     def _in_each_case(self, mover: Mover, scan: Scan) -> Tried:
         """Newton's method may stop short of a kink, so the best cases are searched along their real variables too."""
         order, subgames = self._order, self._subgames
-        self._cases[mover] = tried = subgames.turns.in_each_case(mover, scan, self._most_cases)
+        subgames.allow(self._allowance)
+        self._cases[mover] = tried = scan.rely_on(subgames.turns.in_each_case(mover, scan, self._most_cases))
+        scan.archive.append(tried)
         if not len(real := mover.own[~order.is_discrete[mover.own]]):
-            scan.archive.append(tried)
             return tried
         starts = tried.z[np.argsort(-tried.surplus, kind="stable")[:_LOCAL_SEARCHES]]
         lines = scan.from_paths(starts, replace(mover, own=real))
-        return tried + self._as_trials(scan, lines.along_variables(tiers=2).z)
+        best = lines.along_variables(tiers=2)
+        scan.take_over(lines)
+        return tried + scan.rely_on(self._as_trials(scan, best.z))
 
     def _is_exhausted(self, mover: Mover) -> bool:
         """Whether every move was tried, each with a proved equilibrium after it. A lone mover could pick another."""

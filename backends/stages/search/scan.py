@@ -102,6 +102,16 @@ class Scan:
     def from_paths(self, paths: Floats, mover: Mover) -> Scan:
         return Scan(self._later, mover, paths, self._depth)
 
+    def rely_on(self, tried: Tried) -> Tried:
+        """Trials that a verdict needs. If the work ran out before most were solved, the scan is no evidence."""
+        self.is_starved |= self.is_spent and bool(tried.is_solved.mean() < _LEAST_SOLVED)
+        return tried
+
+    def take_over(self, other: Scan) -> None:
+        """What a scan from other paths tried counts here too, against this scan's only path."""
+        self.is_starved |= other.is_starved
+        self.archive += [self.judge(t.z, np.zeros(len(t.z), dtype=np.intp), t.is_solved) for t in other.archive]
+
     def judge(self, z: Floats, paths: Ints, is_solved: Bools, *, with_rows: bool = True) -> Tried:
         """Trials whose later stages are solved already, each against one of the paths."""
         base = self.paths[paths]
@@ -189,7 +199,7 @@ class Scan:
                 break
         if is_thorough:
             lines.retry_unsolved(lambda: not self._work.is_over(limit))
-            self.is_starved |= self.is_spent and bool(lines.tried.is_solved.mean() < _LEAST_SOLVED)
+            self.rely_on(lines.tried)
         cost = self._later.trials_within(self.mover.stage + 1, self._depth)
         is_curved = self.order.has_slopes and not self.order.is_linear_quadratic
         for turn in range(_ROUGH_ROUNDS if is_rough else _ROUNDS):

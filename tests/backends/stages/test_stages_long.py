@@ -8,6 +8,8 @@ from helpers import ROOT
 from pytest import approx
 
 import gamec
+from gamec.backends.stages import subgames
+from gamec.backends.stages.certify import deviations
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
 import oligopoly  # noqa: E402
@@ -83,3 +85,20 @@ def test_a_choice_between_two_sizes_counts_the_reactions_of_all_four_followers()
     model = gamec.loads(game.text.replace("var v0 >= 0", f"var v0 in {{{small}, {large}}}"))
     result = model.verify(gamec.loads(game.text).fix({"v0": float(large)}).solve().variables)
     assert result.status == "not_equilibrium" and "f0 can gain" in result.message
+
+
+@pytest.mark.parametrize("work", [3e6, 1e7, 3e7])
+@pytest.mark.parametrize("sizes", ["{0, 1}", "[0, 1]"])
+def test_a_search_that_runs_out_of_work_before_its_joint_moves_accepts_nothing(monkeypatch, sizes, work):
+    # No move of big or x alone gains. With big = 0 and x = 0.8 the payoff rises from 0 to 1.
+    monkeypatch.setattr(deviations, "ALLOWANCE", work)
+    monkeypatch.setattr(subgames, "ALLOWANCE", work)
+    monkeypatch.setattr(subgames, "_LEAST_OVERTIME", work / 10)
+    model = gamec.loads(f"""
+        player a {{
+            var big in {sizes} stage 1  var x in [0, 1] stage 1
+            maximize (1 - big) * (2 * exp(-50 * (y - 0.8)^2) - 1) - big * (x - 0.2)^2
+        }}
+        player b {{ var y in [0, 1] stage 2  minimize (y - x)^2 + 0.1 * (z - y)^4 }}
+        player c {{ var z in [0, 1] stage 3  minimize (z - y)^2 + (z - y)^4 }}""")
+    assert model.verify({"big": 1, "x": 0.2, "y": 0.2, "z": 0.2}).status == "not_equilibrium"
