@@ -125,11 +125,11 @@ class Examination:
         self._pivoting = self._pivoting or Pivoting(regime)
         if (moves := self._pivoting.best_moves(mover, self._subgames.ledger(mover))) is None:
             return None
-        scan, first = self._scan(mover, 0), np.zeros(len(moves), dtype=np.intp)
+        scan = self._scan(mover, 0)
         tried = scan.judge_solved(moves)
         if (tried.surplus <= 0).all() and np.isfinite(tried.gain).all():
             return Finding(mover, 0.0, float(regime.sizes(mover).sum()), proof=ENUMERATED)
-        tried = scan.attempt(moves, first)
+        tried = scan.attempt(moves, np.zeros(len(moves), dtype=np.intp))
         found = self._best(mover, tried, Sizes(self._order, mover, scan, self._subgames.lengths))
         return found and replace(found, proof=ENUMERATED) if tried.is_solved.all() else None
 
@@ -161,7 +161,7 @@ class Examination:
                 tried += self._along_ridges(scan)
         if joint and joint.interrupted and mover not in self._optima:
             raise KeyboardInterrupt
-        hoped = self._judged(scan, joint)
+        hoped, is_searched = self._judged(scan, joint), bool(joint and joint.is_searched)
         if hoped is not None:  # among several movers, none gets to choose the equilibrium that follows
             guess = np.where(order.stage_of > self._stage, self._z, hoped.z)
             tried += hoped if is_lone else scan.attempt(guess, np.zeros(1, dtype=np.intp))
@@ -169,7 +169,7 @@ class Examination:
                 # A gain that a large variable excuses may be earned by a small one alone.
                 tried += self._tried(mover, scan, sizes, has_joint=True)
         found = self._best(mover, tried, sizes)
-        if found is None and joint and joint.is_searched and hoped is not None and is_lone:
+        if found is None and is_searched and hoped is not None and is_lone:
             # The joint search stands in for a scan that was misled, as it is where the followers have no multipliers.
             found = self._best(mover, hoped, sizes)
         if found is None:
@@ -191,16 +191,16 @@ class Examination:
             found.doubt = f"the payoff of {order.name(mover)} is lost in rounding here, as it is beside a pole"
         if found.proof or found.doubt or found.excess(self._tol) > 1:
             return found
-        if not (seconds_left(with_grace=False) or (joint and joint.is_searched)):
+        if not (seconds_left(with_grace=False) or is_searched):
             return None
-        if joint and is_lone and is_needed and not joint.is_searched:
+        if is_lone and is_needed and not is_searched:
             return self._unknown(mover)
         self._is_starved = scan.is_starved
-        if scan.is_starved and not (joint and joint.is_searched):
+        if scan.is_starved and not is_searched:
             return None
-        if found.unsolved and sizes.is_blind and not (joint and joint.is_searched):
+        if found.unsolved and sizes.is_blind and not is_searched:
             return self._unknown(mover)
-        rests_on_conditions = found.is_shallow and not (joint and joint.is_searched)
+        rests_on_conditions = found.is_shallow and not is_searched
         if rests_on_conditions and not are_reactions_sound(self._subgames, scan, depth, sizes.whole, found.unsolved):
             is_within_reach = depth + 1 == self._subgames.depth_needed(self._stage + 1)
             return None if is_within_reach else self._unknown(mover, _TOO_DEEP)
