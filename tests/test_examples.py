@@ -1,17 +1,14 @@
 """Every example, against answers that were computed without gamec."""
 
 import re
-import sys
 from pathlib import Path
 
+import measure
 import numpy as np
 import pytest
-from helpers import EXAMPLES, EXPECTED, ROOT, example
+from helpers import EXAMPLES, EXPECTED, example
 
 import gamec
-
-sys.path.insert(0, str(ROOT / "benchmarks"))
-import measure  # noqa: E402
 
 NOT_FOR_NEWTON = {"polynomial_fit.game", "countable_system.game", "robust_quota.game", "stackelberg.game"}
 RUNS = [

@@ -1,16 +1,12 @@
 """One leader over a follower whose first-order conditions mislead, or do not hold at all."""
 
-import sys
 
+import leaders as random_games
 import numpy as np
 import pytest
-from helpers import ROOT
 from pytest import approx
 
 import gamec
-
-sys.path.insert(0, str(ROOT / "benchmarks"))
-import leaders as random_games  # noqa: E402
 
 
 @pytest.mark.parametrize(("unit", "money"), [(1, 1), (1e5, 1e-6)])

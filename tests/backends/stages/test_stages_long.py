@@ -1,18 +1,14 @@
 """Many movers in a row, whose first-order conditions mislead once a later bound may bind."""
 
-import sys
 
 import numpy as np
+import oligopoly
 import pytest
-from helpers import ROOT
 from pytest import approx
 
 import gamec
 from gamec.backends.stages import subgames
 from gamec.backends.stages.certify import deviations
-
-sys.path.insert(0, str(ROOT / "benchmarks"))
-import oligopoly  # noqa: E402
 
 IN_A_ROW = "player f[i in 1..%d] { var q[i] >= 0 stage i  maximize (100 - sum(q) - %s) * q[i] }"
 

@@ -1,21 +1,18 @@
 """Games in stages, against answers from backward induction by hand and from nested grid search."""
 
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, ROOT, run_cli
+import stages as random_games
+from helpers import EXAMPLES, run_cli
 from pytest import approx
 
 import gamec
 from gamec.backends.stages.first_order.implicit import Work
 from gamec.backends.stages.linear_quadratic.elimination import Elimination
 from gamec.backends.stages.order import Order
-
-sys.path.insert(0, str(ROOT / "benchmarks"))
-import stages as random_games  # noqa: E402
 
 CASES = Path(__file__).parent / "cases"
 EXPECTED = json.loads((CASES / "expected.json").read_text(encoding="utf-8"))
