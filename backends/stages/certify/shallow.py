@@ -5,6 +5,7 @@ Those conditions mislead where a kink or a second peak is within a mover's reach
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -34,12 +35,21 @@ def are_reactions_sound(subgames: Subgames, scan: Scan, depth: int, size: float,
         paths, is_solved = subgames.stationary(later, _histories(scan, later))
         if order.is_linear_quadratic and not (is_solved | subgames.dead_ends(later, paths)).all():
             return False
+        if _may_switch(subgames, scan, later, paths[is_solved]):
+            return False
         paths = np.vstack([trials, paths[is_solved]])
         if subgames.differ(subgames.turns.respond(later, paths, 1, 1)[0], paths, DISTINCT).any():
             return False
         if subgames.work.is_over(subgames.limit):
             break
     return True
+
+
+def _may_switch(subgames: Subgames, scan: Scan, stage: int, paths: Floats) -> bool:
+    """Whether a bound after this stage binds on some paths only. Samples may miss the second peak that it makes."""
+    paths = np.vstack([scan.paths, paths])
+    regimes = subgames.ledger(replace(scan.mover, stage=stage)).at(paths, paths).regime
+    return bool((regimes != regimes[0]).any())
 
 
 def _is_beyond(scan: Scan, z: Floats, hopeless: Floats) -> bool:

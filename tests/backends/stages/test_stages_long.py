@@ -7,8 +7,13 @@ import pytest
 from pytest import approx
 
 import gamec
+from gamec.backends.core.run import Run
+from gamec.backends.core.settings import Settings
 from gamec.backends.stages import subgames
 from gamec.backends.stages.certify import deviations
+from gamec.backends.stages.certify.shallow import are_reactions_sound
+from gamec.backends.stages.order import Order
+from gamec.backends.stages.search.scan import Scan
 
 IN_A_ROW = "player f[i in 1..%d] { var q[i] >= 0 stage i  maximize (100 - sum(q) - %s) * q[i] }"
 
@@ -98,3 +103,20 @@ def test_a_search_that_runs_out_of_work_before_its_joint_moves_accepts_nothing(m
         player b {{ var y in [0, 1] stage 2  minimize (y - x)^2 + 0.1 * (z - y)^4 }}
         player c {{ var z in [0, 1] stage 3  minimize (z - y)^2 + (z - y)^4 }}""")
     assert model.verify({"big": 1, "x": 0.2, "y": 0.2, "z": 0.2}).status == "not_equilibrium"
+
+
+def test_conditions_are_not_trusted_where_some_history_makes_a_capacity_bind():
+    # Dynamic programming gives the pioneer 0.00296 at 0.045, and 0.00915 at 0.0412, where the last firm is at capacity.
+    problem = gamec.loads("""
+        let price = 1 - q0 - q1 - q2 - q3 - q4
+        player f0 { var q0 in [0.035, 0.045] stage 1  maximize (price - 0.13834 - 0.1 * q0) * q0 }
+        player f1 { var q1 in [0, 1] stage 2  maximize (price - 0.13834 - 0.1 * q1) * q1 }
+        player f2 { var q2 in [0, 1] stage 3  maximize (price - 0.13834 - 0.1 * q2) * q2 }
+        player f3 { var q3 in [0, 1] stage 4  maximize (price - 0.03652) * q3 }
+        player f4 { var q4 in [0, 0.151] stage 5  maximize (price - 0.15678) * q4 }
+        player bystander { var y stage 5  minimize y^2 }""")._problem
+    order, z = Order(problem), np.array([[0.045, 0.194628082192, 0.156011399217, 0.344050259295, 0.051765129648, 0]])
+    later = subgames.Subgames(order, Run(problem, Settings()))
+    with np.errstate(all="ignore"):
+        later.measure_at(z[0])
+        assert not are_reactions_sound(later, Scan(later, order.movers(0)[0], z, 2), 2, 1.0, [])
