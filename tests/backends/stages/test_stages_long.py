@@ -107,15 +107,16 @@ def test_a_search_that_runs_out_of_work_before_its_joint_moves_accepts_nothing(m
 
 def test_conditions_are_not_trusted_where_some_history_makes_a_capacity_bind():
     # Dynamic programming gives the pioneer 0.00296 at 0.045, and 0.00915 at 0.0412, where the last firm is at capacity.
-    problem = gamec.loads("""
+    model = gamec.loads("""
+        let q0 = 0.035 + 0.138 * big + 0.01 * extra
         let price = 1 - q0 - q1 - q2 - q3 - q4
-        player f0 { var q0 in [0.035, 0.045] stage 1  maximize (price - 0.13834 - 0.1 * q0) * q0 }
+        player f0 { stage 1  var big in {0, 1}  var extra in [0, 1]  maximize (price - 0.13834 - 0.1 * q0) * q0 }
         player f1 { var q1 in [0, 1] stage 2  maximize (price - 0.13834 - 0.1 * q1) * q1 }
         player f2 { var q2 in [0, 1] stage 3  maximize (price - 0.13834 - 0.1 * q2) * q2 }
         player f3 { var q3 in [0, 1] stage 4  maximize (price - 0.03652) * q3 }
-        player f4 { var q4 in [0, 0.151] stage 5  maximize (price - 0.15678) * q4 }
-        player bystander { var y stage 5  minimize y^2 }""")._problem
-    order, z = Order(problem), np.array([[0.045, 0.194628082192, 0.156011399217, 0.344050259295, 0.051765129648, 0]])
+        player f4 { var q4 in [0, 0.151] stage 5  maximize (price - 0.15678) * q4 }""")
+    problem = model.fix({"big": 0})._problem
+    order, z = Order(problem), np.array([[0, 1, 0.194628082192, 0.156011399217, 0.344050259295, 0.051765129648]])
     later = subgames.Subgames(order, Run(problem, Settings()))
     with np.errstate(all="ignore"):
         later.measure_at(z[0])
